@@ -1,0 +1,42 @@
+"""How results print: a short summary, as text or as HTML in a notebook."""
+
+from abc import ABC, abstractmethod
+from html import escape
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Summarized(ABC):
+    """A result that prints a title, a few facts, and perhaps a table and notes."""
+
+    @abstractmethod
+    def _facts(self) -> dict[str, str]: ...
+
+    def _table(self) -> "pd.DataFrame | None":
+        return None
+
+    def _notes(self) -> tuple[str, ...]:
+        return ()
+
+    def __repr__(self) -> str:
+        facts, table = self._facts(), self._table()
+        width = max(map(len, facts), default=0)
+        lines = [f"{name:<{width}}  {value}" for name, value in facts.items()]
+        if table is not None and len(table):
+            lines += table.to_string(float_format="{:.4g}".format, max_rows=20).splitlines()
+        lines += [f"Note: {note}" for note in self._notes()]
+        return "\n  ".join([type(self).__name__, *map(str.rstrip, lines)])
+
+    def _repr_html_(self) -> str:
+        table = self._table()
+        facts = "".join(
+            f'<tr><th style="text-align:left">{escape(name)}</th>'
+            f'<td style="text-align:left">{escape(value)}</td></tr>'
+            for name, value in self._facts().items()
+        )
+        html = f"<b>{type(self).__name__}</b><table>{facts}</table>"
+        if table is not None and len(table):
+            html += table.to_html(float_format="{:.4g}".format, max_rows=20)
+        return html + "".join(f"<p>Note: {escape(note)}</p>" for note in self._notes())

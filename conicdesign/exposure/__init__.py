@@ -1,0 +1,1 @@
+"""Who is exposed to whom: ids, the matrix W and its builders."""

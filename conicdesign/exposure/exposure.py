@@ -1,0 +1,291 @@
+"""The labelled exposure matrix W."""
+
+import logging
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from conicdesign import memory
+from conicdesign.display import Summarized
+from conicdesign.errors import InputError, check_choice, check_number, import_extra, listing
+from conicdesign.exposure import edges, spatial
+from conicdesign.exposure.units import Units, finite_numbers
+from conicdesign.linalg import Sparse, indicator
+
+logger = logging.getLogger(__name__)
+
+OUTCOME, INTERVENTION = "outcome unit", "intervention unit"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Exposure(Summarized):
+    """Who is exposed to whom: outcome unit i gets the exposure xᵢ = Σₖ Wᵢₖ·gₖ.
+
+    Build one with a ``from_`` method. Each takes ``normalize=True`` to divide every row by its
+    sum, which turns a count of treated neighbours into a share.
+
+    Attributes
+    ----------
+    notes
+        How repeated edges and self-loops were treated, and how many units have no edge.
+    """
+
+    _rows: Units
+    _columns: Units
+    _weights: Sparse
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_edges(
+        cls,
+        table: pd.DataFrame | Iterable[tuple[Any, ...]],
+        outcome_units: Iterable[Any] | None = None,
+        intervention_units: Iterable[Any] | None = None,
+        *,
+        outcome: Hashable | None = None,
+        intervention: Hashable | None = None,
+        weight: Hashable | None = None,
+        undirected: bool = False,
+        normalize: bool = False,
+    ) -> Self:
+        """Build W from one row per edge. Repeated edges add up, and self-loops are kept.
+
+        Parameters
+        ----------
+        table
+            A DataFrame, or (outcome unit, intervention unit[, weight]) tuples.
+        outcome_units, intervention_units
+            Every id on that side, with those that have no edge. By default, the ids in the edges.
+        outcome, intervention, weight
+            Column names. By default the first two columns are the ids, and a column called
+            ``weight`` is the weight; without one, every edge weighs 1.
+        undirected
+            Each edge runs both ways, and a pair listed in both directions counts once. The two
+            sides then have the same units, so one list is enough.
+        """
+        if not isinstance(table, pd.DataFrame):
+            if isinstance(table, str) or not isinstance(table, Iterable):
+                raise InputError(
+                    f"The edges must be a DataFrame or tuples, not a {type(table).__name__}. "
+                    "To read a file, use conicdesign.read_edges."
+                )
+            table = pd.DataFrame(table).rename(columns={2: "weight"})
+        receivers, senders, weights = edges.edge_columns(table, outcome, intervention, weight)
+        if undirected:
+            listed = intervention_units if outcome_units is None else outcome_units
+            rows = edges.listed_or_seen(listed, receivers.append(senders), OUTCOME)
+            own_list = outcome_units is not None and intervention_units is not None
+            columns = Units(intervention_units if own_list else rows.ids, INTERVENTION)  # type: ignore[arg-type]
+            if not rows.keys.equals(columns.keys):
+                raise InputError(
+                    "An undirected network has the same units on both sides, but the two lists "
+                    f"differ in {listing(rows.keys.symmetric_difference(columns.keys))}."
+                )
+        else:
+            rows = edges.listed_or_seen(outcome_units, receivers, OUTCOME)
+            columns = edges.listed_or_seen(intervention_units, senders, INTERVENTION)
+        matrix = edges.add_up(
+            rows.locate(receivers, "The edge table"),
+            columns.locate(senders, "The edge table"),
+            weights,
+            (len(rows), len(columns)),
+        )
+        notes = []
+        if repeats := len(weights) - matrix.nnz:
+            notes.append(f"{repeats:,} repeated edges were added to the first of their kind.")
+        if undirected:
+            matrix, both_ways = edges.mirror(matrix, rows)
+            if both_ways:
+                notes.append(f"{both_ways:,} pairs listed in both directions count once.")
+        return cls._build(rows, columns, matrix, normalize, notes)
+
+    @classmethod
+    def from_matrix(
+        cls,
+        matrix: Any,
+        outcome_units: Iterable[Any] | None = None,
+        intervention_units: Iterable[Any] | None = None,
+        *,
+        normalize: bool = False,
+    ) -> Self:
+        """Build W from an array, a sparse matrix or a DataFrame, with outcome units as rows.
+
+        A DataFrame brings its own ids. An array takes the given ones, or else 0, 1, … in order.
+        """
+        if isinstance(matrix, pd.DataFrame):
+            if outcome_units is not None or intervention_units is not None:
+                raise InputError("A DataFrame brings its own ids. Leave out the lists of units.")
+            outcome_units, intervention_units = matrix.index, matrix.columns
+        weights = as_sparse(matrix, "The exposure matrix W")
+        rows = _units_or_range(outcome_units, weights.shape[0], OUTCOME)
+        columns = _units_or_range(intervention_units, weights.shape[1], INTERVENTION)
+        return cls._build(rows, columns, weights[rows.order][:, columns.order], normalize)
+
+    @classmethod
+    def from_networkx(
+        cls, graph: Any, *, weight: str | None = "weight", normalize: bool = False
+    ) -> Self:
+        """Build W from a graph. A directed edge i → k exposes i to k's treatment.
+
+        Edges that lack the ``weight`` attribute weigh 1, as all do if it is None.
+        """
+        if not isinstance(graph, import_extra("networkx", "networkx").Graph):
+            raise InputError(f"Expected a NetworkX graph, not a {type(graph).__name__}.")
+        links = [(i, k, data.get(weight, 1.0)) for i, k, data in graph.edges(data=True)]
+        table = pd.DataFrame(links, columns=["from", "to", "weight"])
+        nodes = list(graph.nodes)
+        return cls.from_edges(
+            table, nodes, nodes, undirected=not graph.is_directed(), normalize=normalize
+        )
+
+    @classmethod
+    def from_groups(cls, groups: Any, *, leave_out: bool = False, normalize: bool = True) -> Self:
+        """Expose each unit to the average treatment in its group.
+
+        ``groups`` is a label per unit. With ``leave_out``, the average omits the unit itself.
+        """
+        ids = groups.index if isinstance(groups, pd.Series) else None
+        ids = list(groups) if isinstance(groups, Mapping) else ids
+        rows, columns = (
+            _units_or_range(ids, len(groups), kind) for kind in (OUTCOME, INTERVENTION)
+        )
+        membership = indicator(rows.groups(groups, "The group label"))
+        memory.require(
+            5 * np.sum(membership.sum(axis=0) ** 2),
+            "Listing every pair within the groups",
+            "Make the groups the intervention units, with an edge from each member.",
+        )
+        matrix = membership @ membership.T - leave_out * sparse.eye_array(len(rows))
+        return cls._build(rows, columns, matrix, normalize)
+
+    @classmethod
+    def from_coordinates(
+        cls,
+        coordinates: Any,
+        radius: float,
+        *,
+        metric: str = "great-circle",
+        normalize: bool = False,
+    ) -> Self:
+        """Expose each unit to the others within ``radius``.
+
+        With ``metric="great-circle"`` the two columns are latitude and longitude in degrees (the
+        other way round if they are named so), and the radius is in km. With ``"planar"`` any
+        number of columns are Euclidean coordinates, in the radius's own unit.
+        """
+        check_choice("metric", metric, ("great-circle", "planar"))
+        radius = check_number("radius", radius, 0)
+        ids = coordinates.index if isinstance(coordinates, pd.DataFrame | pd.Series) else None
+        rows, columns = (
+            _units_or_range(ids, len(coordinates), kind) for kind in (OUTCOME, INTERVENTION)
+        )
+        table = pd.DataFrame(rows.align(coordinates, "The coordinates"))
+        if metric == "planar":
+            matrix = spatial.planar_neighbours(finite_numbers(table, "The coordinates"), radius)
+        else:
+            matrix = spatial.great_circle_neighbours(table, radius)
+        return cls._build(rows, columns, matrix, normalize)
+
+    @classmethod
+    def _build(
+        cls,
+        rows: Units,
+        columns: Units,
+        matrix: Sparse,
+        normalize: bool,
+        notes: Iterable[str] = (),
+    ) -> Self:
+        """Finish a matrix that is in canonical order."""
+        matrix = sparse.csr_array(matrix, dtype=float)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        if normalize:
+            matrix = edges.shares(matrix, rows)
+        receivers, senders = matrix.nonzero()
+        own_column = columns.keys.get_indexer(rows.keys)
+        same_units = (rows.labelled and columns.labelled) or len(rows) == len(columns)
+        counts = {
+            "self-loops were kept": same_units * np.sum(own_column[receivers] == senders),
+            "outcome units have no edge": len(rows) - len(np.unique(receivers)),
+            "intervention units reach nobody": len(columns) - len(np.unique(senders)),
+        }
+        notes = (*notes, *(f"{count:,} {fact}." for fact, count in counts.items() if count))
+        for note in notes:
+            logger.info(note)
+        return cls(rows, columns, matrix, notes)
+
+    @property
+    def outcome_units(self) -> pd.Index:
+        """The ids of the rows."""
+        return self._rows.ids
+
+    @property
+    def intervention_units(self) -> pd.Index:
+        """The ids of the columns."""
+        return self._columns.ids
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(N, K)."""
+        return len(self._rows), len(self._columns)
+
+    @property
+    def matrix(self) -> Sparse:
+        """A sparse copy of W, ordered as ``outcome_units`` and ``intervention_units``."""
+        return self._weights[self._rows.rank][:, self._columns.rank]
+
+    def to_frame(self) -> pd.DataFrame:
+        """W as a dense, labelled table."""
+        memory.require(
+            np.prod(self.shape, dtype=float), "A dense W", "Use .matrix, which is sparse."
+        )
+        return pd.DataFrame(self.matrix.toarray(), self.outcome_units, self.intervention_units)
+
+    def apply(self, g: Any) -> pd.Series:
+        """The exposure x = W·g of each outcome unit under the assignment ``g``."""
+        values = finite_numbers(self._columns.column(g, "The assignment"), "The assignment")
+        return self._rows.series(self._weights @ values, "exposure")
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "outcome units": f"{self.shape[0]:,}",
+            "intervention units": f"{self.shape[1]:,}",
+            "edges": f"{self._weights.nnz:,}",
+        }
+
+    def _notes(self) -> tuple[str, ...]:
+        return self.notes
+
+
+def as_sparse(matrix: Any, what: str) -> Sparse:
+    """A copy of any two-dimensional table of finite real numbers, as a sparse matrix."""
+    try:
+        values = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+        if values.ndim != 2 or values.dtype.kind == "c":
+            raise ValueError(f"its shape is {values.shape} and its type {values.dtype}")
+        entries = sparse.coo_array(values.astype(float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a matrix of real numbers: {error}.") from None
+    if (bad := ~np.isfinite(entries.data)).any():
+        rows, columns = entries.row[bad], entries.col[bad]
+        if isinstance(matrix, pd.DataFrame):
+            rows, columns = matrix.index[rows], matrix.columns[columns]
+        places = list(zip(rows.tolist(), columns.tolist(), strict=True))
+        raise InputError(
+            f"{what} has NaN or infinite weights at (row, column) {listing(places)}. Use 0 where "
+            "there is no link."
+        )
+    return entries.tocsr()
+
+
+def _units_or_range(ids: Iterable[Any] | None, size: int, kind: str) -> Units:
+    units = Units(range(size), kind, labelled=False) if ids is None else Units(ids, kind)
+    if len(units) != size:
+        raise InputError(
+            f"There are {len(units):,} {kind} ids, but the matrix's shape has room for {size:,}."
+        )
+    return units

@@ -1,0 +1,194 @@
+"""Unit ids: matching them, and putting labelled data in one fixed order."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from conicdesign.errors import InputError, listing
+from conicdesign.linalg import Array
+
+
+def id_text(value: object) -> str:
+    """The text by which an id is matched: 1001, 1001.0 and "1001" are one id, "01001" another."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(id_text, value))})"
+    if isinstance(value, float | np.floating) and value.is_integer():
+        if abs(value) >= 1 / np.finfo(type(value)).epsneg:
+            raise InputError(
+                f"The id {value} is stored as a floating-point number, which cannot hold all its "
+                "digits. Read the id column as text."
+            )
+        return str(int(value))
+    return str(value)
+
+
+def as_index(ids: Iterable[Any], what: str) -> pd.Index:
+    """``ids`` as a flat index, none of them missing."""
+    if isinstance(ids, str | pd.DataFrame) or not isinstance(ids, Iterable):
+        raise InputError(f"{what} must be a sequence of ids, not a {type(ids).__name__}.")
+    values = ids if isinstance(ids, pd.Index | pd.Series | np.ndarray | range) else list(ids)
+    index = pd.Index(values, tupleize_cols=False).to_flat_index()
+    if index.hasnans:
+        raise InputError(
+            f"{what} has a missing id at position {listing(np.flatnonzero(index.isna()))} "
+            "(counting from 0). Fill it in or remove the row."
+        )
+    return index
+
+
+def text_keys(ids: pd.Index) -> pd.Index:
+    """The :func:`id_text` of each id."""
+    codes, distinct = pd.factorize(ids)
+    return pd.Index(np.array([id_text(v) for v in distinct.tolist()], object)[codes], dtype=object)
+
+
+def group_codes(labels: pd.Series, what: str) -> Array:
+    """Number the distinct labels 0, 1, … in order of appearance."""
+    if labels.isna().any():
+        raise InputError(
+            f"{what} is missing for {listing(labels.index[labels.isna()])}. Give each unit a label."
+        )
+    return pd.factorize(text_keys(pd.Index(labels, tupleize_cols=False)))[0]
+
+
+def finite_numbers(data: pd.Series | pd.DataFrame, what: str) -> Array:
+    """The values as floats, all of them finite."""
+    try:
+        values = data.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be numbers ({error}).") from None
+    bad = ~np.isfinite(values) if values.ndim == 1 else ~np.isfinite(values).all(axis=1)
+    if bad.any():
+        raise InputError(
+            f"{what} has {bad.sum():,} missing (NaN) or infinite values, at "
+            f"{listing(data.index[bad])}. Fill them in or remove them."
+        )
+    return values
+
+
+class Units:
+    """The ids of one side of the network.
+
+    Users see ``ids`` in the order they gave. Every array inside the package is in *canonical*
+    order (by length of the id's text, then by the text), so no result depends on row order.
+    """
+
+    def __init__(self, ids: Iterable[Any], kind: str, *, labelled: bool = True) -> None:
+        self.ids = as_index(ids, f"The list of {kind}s").rename("unit")
+        self.kind = kind
+        self.labelled = labelled
+        keys = text_keys(self.ids)
+        if keys.has_duplicates:
+            raise InputError(
+                f"The {kind}s have duplicate ids: {listing(self.ids[keys.duplicated()].unique())}. "
+                "List each unit once."
+            )
+        texts = keys.tolist()
+        by_text = np.array(sorted(range(len(texts)), key=texts.__getitem__), dtype=int)
+        lengths = np.fromiter(map(len, texts), int, len(texts))
+        self.order: Array = by_text[np.argsort(lengths[by_text], kind="stable")]
+        self.keys = keys[self.order]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def rank(self) -> Array:
+        """The canonical position of each of ``ids``."""
+        return np.argsort(self.order)
+
+    def find(self, ids: pd.Index) -> Array:
+        """Canonical positions of ``ids``, with −1 for strangers."""
+        return self.rank if ids.equals(self.ids) else self.keys.get_indexer(text_keys(ids))
+
+    def locate(self, ids: Iterable[Any], what: str) -> Array:
+        """Canonical positions of ``ids``, all of which must be known."""
+        index = as_index(ids, what)
+        positions = self.find(index)
+        if (positions < 0).any():
+            unknown = index[positions < 0].unique()
+            raise InputError(
+                f"{what} names {len(unknown):,} unknown ids, which are not among the {self.kind}s: "
+                f"{listing(unknown)}. Correct or remove them."
+            )
+        return positions
+
+    def label(self, data: Any, what: str) -> pd.Series | pd.DataFrame:
+        """``data`` as a Series or DataFrame indexed by id. Only unlabelled units take an array."""
+        if isinstance(data, pd.Series | pd.DataFrame):
+            return data
+        if isinstance(data, Mapping):
+            return pd.Series(list(data.values()), index=as_index(data, what))
+        if self.labelled:
+            raise InputError(
+                f"{what} has no ids, but the {self.kind}s do, and data is never matched by "
+                "position. Pass a pandas Series or DataFrame indexed by unit id."
+            )
+        values = np.asarray(data)
+        if values.ndim not in (1, 2) or len(values) != len(self):
+            raise InputError(
+                f"{what} has shape {values.shape}, but there are {len(self):,} {self.kind}s. "
+                "Give one row to each."
+            )
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=self.ids)
+
+    def align(self, data: Any, what: str, *, partial: bool = False) -> pd.Series | pd.DataFrame:
+        """``data`` in canonical order. If ``partial``, absent units get missing values."""
+        table = self.label(data, what)
+        positions = self.locate(table.index, what)
+        seen = np.bincount(positions, minlength=len(self))
+        ids = self.ids[self.order]
+        if (seen > 1).any():
+            raise InputError(f"{what} has duplicate ids: {listing(ids[seen > 1])}. Keep one each.")
+        if not partial and (seen == 0).any():
+            raise InputError(
+                f"{what} lacks {(seen == 0).sum():,} of the {self.kind}s: "
+                f"{listing(ids[seen == 0])}. Add a row for each."
+            )
+        return table.set_axis(positions).reindex(range(len(self))).set_axis(ids)
+
+    def column(self, data: Any, what: str, *, partial: bool = False) -> pd.Series:
+        """Like :meth:`align`, for one value per unit."""
+        table = self.align(data, what, partial=partial)
+        if table.ndim == 2 and table.shape[1] != 1:
+            raise InputError(f"{what} has {table.shape[1]} columns. Pass the one that you mean.")
+        return table if table.ndim == 1 else table.iloc[:, 0]
+
+    def groups(self, groups: Any, what: str, *, partial: bool = False) -> Array:
+        """A group number for each unit, from labels per unit or from lists of ids.
+
+        If ``partial``, units may be left out, and get −1.
+        """
+        if _is_list_of_groups(groups):
+            lists = [list(group) for group in groups]
+            ids = as_index([unit for group in lists for unit in group], what)
+            groups = pd.Series(np.repeat(range(len(lists)), [len(g) for g in lists]), index=ids)
+        table = self.label(groups, what)
+        present = self.column(pd.Series(True, index=table.index), what, partial=partial).notna()
+        codes = np.full(len(self), -1)
+        labels = self.column(table.astype(object), what, partial=partial)
+        codes[present.to_numpy()] = group_codes(labels[present.to_numpy()], what)
+        return codes
+
+    def series(self, values: Array, name: str | None = None) -> pd.Series:
+        """Canonical values, labelled and in the user's order."""
+        return pd.Series(values[self.rank], index=self.ids, name=name)
+
+    def table(self, values: Array, columns: Iterable[Any]) -> pd.DataFrame:
+        """Canonical rows, labelled and in the user's order."""
+        return pd.DataFrame(values[self.rank], index=self.ids, columns=list(columns))
+
+    def square(self, matrix: Array) -> pd.DataFrame:
+        """A canonical unit-by-unit matrix, labelled and in the user's order."""
+        return pd.DataFrame(matrix[np.ix_(self.rank, self.rank)], index=self.ids, columns=self.ids)
+
+
+def _is_list_of_groups(groups: Any) -> bool:
+    return (
+        isinstance(groups, list | tuple)
+        and len(groups) > 0
+        and all(isinstance(group, Iterable) and not isinstance(group, str) for group in groups)
+    )

@@ -1,0 +1,138 @@
+"""Matrix powers, ranks and projections."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def exponent(p: float) -> float:
+    """The power a = p/(p+1) in the objective tr Sᵃ, which is 1 at p = ∞."""
+    return 1.0 if math.isinf(p) else p / (p + 1)
+
+
+def power_norm(values: Array, order: float) -> float:
+    """(Σ vᵒʳᵈᵉʳ)^(1/order) of non-negative values, without overflow at any order."""
+    top = float(values.max(initial=0.0))
+    if top == 0 or math.isinf(order):
+        return top
+    return top * float(np.sum((values / top) ** order)) ** (1 / order)
+
+
+def gram(matrix: Array) -> Array:
+    """The smaller of X'X and XX', which share their non-zero eigenvalues."""
+    return matrix @ matrix.T if matrix.shape[0] <= matrix.shape[1] else matrix.T @ matrix
+
+
+def spectrum(matrix: Array) -> Array:
+    """Eigenvalues of XX', free of the rounding noise that a fractional power would magnify.
+
+    Small matrices get an SVD. Large ones get the cheaper eigenvalues, cut at the numerical rank.
+    """
+    if min(matrix.shape) <= 300:
+        return np.linalg.svd(matrix, compute_uv=False) ** 2
+    values = np.linalg.eigvalsh(gram(matrix))
+    return np.where(values > 10 * EPSILON * values[-1], values, 0.0)
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, s, V' with X = U·diag(s)·V', by the slower LAPACK driver where the fast one fails."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def column_basis(matrix: Array, cut: float = 1e-10) -> Array:
+    """An orthonormal basis of the columns, less directions below ``cut`` times the largest."""
+    left, values, _ = thin_svd(matrix)
+    return left[:, values > cut * values.max(initial=0.0)]
+
+
+def positive_part(matrix: Array, cut: float = 0.0) -> tuple[Array, Array]:
+    """Eigenvalues of a symmetric matrix above ``cut`` times the largest, and their vectors."""
+    values, vectors = np.linalg.eigh(matrix)
+    keep = values > max(cut, len(values) * EPSILON) * values.max(initial=0.0)
+    return values[keep], vectors[:, keep]
+
+
+def psd_factor(matrix: Array, cut: float = 0.0) -> Array:
+    """F with FF' the positive part of a symmetric matrix."""
+    values, vectors = positive_part(matrix, cut)
+    return vectors * np.sqrt(values)
+
+
+def symmetric_root(factor: Array) -> Array:
+    """(FF')^(1/2), the one factor that does not depend on a choice of eigenvectors."""
+    left, values, _ = thin_svd(factor)
+    return (left * values) @ left.T
+
+
+def unit_rows(factor: Array) -> Array:
+    """F rescaled so that FF' has a unit diagonal. A zero row gets a column of its own."""
+    norms = np.linalg.norm(factor, axis=1)
+    empty = np.flatnonzero(norms == 0)
+    own = np.zeros((len(factor), len(empty)))
+    own[empty, np.arange(len(empty))] = 1.0
+    return np.hstack([factor / np.where(norms == 0, 1.0, norms)[:, None], own])
+
+
+def divided_differences(values: Array, power: float) -> Array:
+    """Γᵢⱼ = (xᵢᵗ − xⱼᵗ)/(xᵢ − xⱼ) for positive x, with the derivative at a tie."""
+    larger = np.maximum.outer(values, values)
+    ratio = np.minimum(np.log(np.minimum.outer(values, values) / larger), -1e-100)
+    return larger ** (power - 1) * np.expm1(power * ratio) / np.expm1(ratio)
+
+
+def residualize(basis: Sparse, values: Array) -> Array:
+    """(I − QQ')·X for an orthonormal basis Q."""
+    return values - basis @ (basis.T @ values)
+
+
+def indicator(labels: Array, size: int | None = None) -> Sparse:
+    """The sparse 0/1 matrix with a one at (i, labels[i])."""
+    n = len(labels)
+    width = int(labels.max(initial=-1)) + 1 if size is None else size
+    return sparse.csr_array((np.ones(n), labels, np.arange(n + 1)), shape=(n, width))
+
+
+def members(labels: Array, size: int | None = None) -> list[Array]:
+    """For each label 0, 1, …, the positions that carry it, in order. Label −1 is nobody's."""
+    order = np.argsort(labels, kind="stable")
+    count = int(labels.max(initial=-1)) + 1 if size is None else size
+    ends = np.searchsorted(labels[order], np.arange(count + 1))
+    return [order[ends[i] : ends[i + 1]] for i in range(count)]
+
+
+def labels_of(groups: Sequence[Array], size: int) -> Array:
+    """The inverse of :func:`members`."""
+    labels = np.full(size, -1)
+    for label, group in enumerate(groups):
+        labels[group] = label
+    return labels
+
+
+def components(*links: Sparse) -> Array:
+    """Label the columns so that two share a label when a chain of rows connects them."""
+    from scipy.sparse.csgraph import connected_components
+
+    stacked = sparse.vstack(links, format="csr")
+    size = stacked.shape[1]
+    first = stacked.indices[np.repeat(stacked.indptr[:-1], np.diff(stacked.indptr))]
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, stacked.indices)), (size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def slices(total: int, step: int) -> Iterator[slice]:
+    """Consecutive slices of at most ``step`` items that cover ``total``."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, total)) for start in range(0, total, step))
