@@ -136,3 +136,27 @@ def slices(total: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most ``step`` items that cover ``total``."""
     step = max(step, 1)
     return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def gather(matrices: Sequence[Sparse], lines: Array) -> tuple[Array, Array]:
+    """Some columns of CSC matrices, densely, on just the rows where any has an entry.
+
+    Returns the rows, and an array of shape (matrices, rows, columns). For CSR matrices, swap
+    "rows" and "columns". Unlike SciPy's indexing, the cost does not grow with the whole matrix.
+    """
+    found = []
+    for matrix in matrices:
+        counts = matrix.indptr[lines + 1] - matrix.indptr[lines]
+        line = np.repeat(np.arange(len(lines)), counts)
+        at = np.arange(len(line)) + (matrix.indptr[lines] - np.cumsum(counts) + counts)[line]
+        found.append((matrix.indices[at], line, matrix.data[at]))
+    touched = np.unique(np.concatenate([index for index, _, _ in found]))
+    dense = np.zeros((len(matrices), len(touched), len(lines)))
+    for layer, (index, line, values) in zip(dense, found, strict=True):
+        layer[np.searchsorted(touched, index), line] = values
+    return touched, dense
+
+
+def densify(matrix: Array | Sparse) -> Array:
+    """The matrix as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

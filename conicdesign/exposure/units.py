@@ -16,7 +16,7 @@ def id_text(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(id_text, value))})"
     if isinstance(value, float | np.floating) and value.is_integer():
-        if abs(value) >= 1 / np.finfo(type(value)).epsneg:
+        if abs(float(value)) >= 1 / np.finfo(type(value)).epsneg:
             raise InputError(
                 f"The id {value} is stored as a floating-point number, which cannot hold all its "
                 "digits. Read the id column as text."

@@ -1,0 +1,1 @@
+"""What a design must respect: one small class per constraint."""

@@ -1,0 +1,105 @@
+"""Constraints on the share of units that is treated."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from conicdesign.constraints.base import Constraint, Measurement, blame
+from conicdesign.constraints.count import FixedCount
+from conicdesign.constraints.rows import Rows
+from conicdesign.constraints.scope import Scope
+from conicdesign.covariance import Covariance
+from conicdesign.errors import InfeasibleError, InputError, check_number
+
+
+@dataclass(frozen=True, eq=False)
+class Budget(Constraint):
+    """Treat every unit with probability ``q``, or with ``at_most=True`` no more than that."""
+
+    q: float
+    _: KW_ONLY
+    at_most: bool = False
+    label: str = "Budget"
+
+    def __post_init__(self) -> None:
+        with blame(self.label):
+            check_number("q", self.q, 0, 1)
+
+    def rows(self, scope: Scope) -> list[Rows]:
+        return []
+
+    def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
+        ones = np.ones(len(scope.units))
+        lower = -math.inf if self.at_most else self.q
+        return Measurement.tightest(covariance.means, lower * ones, self.q * ones, ones)
+
+
+@dataclass(frozen=True, eq=False)
+class SoftBudget(Constraint):
+    """Choose q to minimise objective^(−(p+1)/p) + cost·q·K.
+
+    The first term is the worst-case variance over N^(1/p)·σ², so ``cost`` is the amount of it
+    that one more treated unit must save.
+    """
+
+    cost: float
+    _: KW_ONLY
+    label: str = "SoftBudget"
+
+    def __post_init__(self) -> None:
+        with blame(self.label):
+            check_number("cost", self.cost, 0, np.finfo(float).max, closed=True)
+
+    def rows(self, scope: Scope) -> list[Rows]:
+        return []
+
+    def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
+        return Measurement(float(covariance.means.mean()), -math.inf, math.inf, math.inf, True)
+
+
+class Share(NamedTuple):
+    """The probability of treatment: ``q`` if ``fixed``, else the best one up to ``q``."""
+
+    q: float
+    fixed: bool
+    cost: float = 0.0
+
+
+def treated_share(constraints: Mapping[str, Constraint], size: int) -> Share:
+    """What the constraints together say of q. Left alone, it is 1/2."""
+    exact: dict[str, float] = {}
+    caps: dict[str, float] = {}
+    costs: dict[str, float] = {}
+    for label, constraint in constraints.items():
+        if isinstance(constraint, Budget):
+            (caps if constraint.at_most else exact)[label] = float(constraint.q)
+        elif isinstance(constraint, SoftBudget):
+            costs[label] = float(constraint.cost)
+        elif isinstance(constraint, FixedCount) and constraint.count is not None:
+            with blame(label):
+                exact[label] = check_number("count", constraint.count, 0, size) / size
+    if not exact:
+        return Share(min([0.5, *caps.values()]), not caps and not costs, sum(costs.values()))
+
+    first, q = next(iter(exact.items()))
+    if costs:
+        raise InputError(
+            f"Constraint {first!r} fixes q, which leaves {next(iter(costs))!r} nothing to choose. "
+            "Remove one, or use Budget(q, at_most=True)."
+        )
+    for label, other in (exact | caps).items():
+        if other < q - 1e-12 or (label in exact and other > q + 1e-12):
+            raise InfeasibleError(
+                f"The constraints {first!r} (q = {q:g}) and {label!r} (q = {other:g}) conflict. "
+                "Remove one.",
+                (first, label),
+            )
+    return Share(q, True)
+
+
+def sets_share(constraint: Constraint) -> bool:
+    """Whether the constraint is about q and nothing else."""
+    return isinstance(constraint, Budget | SoftBudget)

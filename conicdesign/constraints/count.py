@@ -1,0 +1,70 @@
+"""A number treated that every draw meets."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from conicdesign.constraints.base import Constraint, Measurement, blame
+from conicdesign.constraints.rows import Counts, Rows
+from conicdesign.constraints.scope import Scope
+from conicdesign.covariance import Covariance
+from conicdesign.errors import check_count
+from conicdesign.linalg import Array, Sparse, indicator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FixedCount(Constraint):
+    """Treat q·n units in every draw, overall or in each stratum of n units.
+
+    Where q·n is no whole number, a draw treats the one below or above, with the right mean. The
+    constraint's value is the variance of the count, which is then f·(1−f) for the fraction f.
+
+    Parameters
+    ----------
+    strata
+        A label per intervention unit, or lists of ids. Units that are left out are not counted.
+    count
+        The number to treat among all K units, in place of a budget: q = count/K.
+    """
+
+    strata: Any = None
+    _: KW_ONLY
+    count: int | None = None
+    label: str = "FixedCount"
+
+    def __post_init__(self) -> None:
+        if self.count is not None:
+            with blame(self.label):
+                check_count("count", self.count)
+
+    def rows(self, scope: Scope) -> Rows:
+        strata = self._strata(scope)
+        fraction = expected_count(scope.q, strata.sum(axis=1)) % 1
+        return Rows.of_vectors(strata, fraction * (1 - fraction), fraction * (1 - fraction))
+
+    def _counts(self, scope: Scope) -> Counts:
+        strata = self._strata(scope)
+        mean = expected_count(scope.q, strata.sum(axis=1))
+        return Counts(strata, np.floor(mean), np.ceil(mean))
+
+    def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
+        measured = super()._measure(covariance, scope)
+        centred = np.allclose(self._strata(scope) @ (covariance.means - scope.q), 0, atol=1e-5)
+        return measured._replace(satisfied=measured.satisfied and centred)
+
+    def _strata(self, scope: Scope) -> Sparse:
+        if self.strata is None:
+            return indicator(np.zeros(len(scope.units), int)).T.tocsr()
+        return membership(scope._units.groups(self.strata, "The stratum", partial=True))
+
+
+def expected_count(q: float, sizes: Array) -> Array:
+    """q·n, made whole where only floating-point error keeps it from being so."""
+    mean = q * sizes
+    return np.where(np.abs(mean - np.round(mean)) < 1e-9, np.round(mean), mean)
+
+
+def membership(codes: Array) -> Sparse:
+    """A row of members for each group. Units with code −1 are in none."""
+    return indicator(codes + 1).T.tocsr()[1:]

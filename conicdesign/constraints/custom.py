@@ -1,0 +1,159 @@
+"""Any convex constraint, written in CVXPY."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicdesign import memory
+from conicdesign.constraints.base import TOLERANCE, Constraint, Measurement, blame
+from conicdesign.constraints.rows import Rows
+from conicdesign.constraints.scope import Scope
+from conicdesign.covariance import Covariance
+from conicdesign.errors import InputError
+from conicdesign.linalg import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Custom(Constraint):
+    """The CVXPY constraints that ``function`` returns, given Σ as a CVXPY expression.
+
+    Those that are affine in Σ become linear rows, and are certified like any others. For the
+    rest the upper bound relies on the solver, and ``Certificate.assumes`` says so.
+
+    Parameters
+    ----------
+    units
+        The ids of Σ's rows and columns. By default, ``problem.intervention_units``, which joins
+        them all into one block.
+    """
+
+    function: Callable[[Any], Any]
+    _: KW_ONLY
+    units: Sequence[Any] | None = None
+    label: str = "Custom"
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            with blame(self.label):
+                raise InputError("Custom takes a function of Σ that returns CVXPY constraints.")
+
+    def rows(self, scope: Scope) -> list[Rows]:
+        units = self._positions(scope)
+        sigma, stated = _state(self.function, len(units))
+        return [_as_rows(c, sigma, units, len(scope.units)) for c in stated if _is_affine(c, sigma)]
+
+    def _positions(self, scope: Scope) -> Array:
+        return scope._distinct(scope.units if self.units is None else self.units, "units")
+
+    def _convex(self, scope: Scope) -> "_Nonlinear | None":
+        units = self._positions(scope)
+        sigma, stated = _state(self.function, len(units))
+        linear = all(_is_affine(constraint, sigma) for constraint in stated)
+        return None if linear else _Nonlinear(self.function, units)
+
+    def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
+        """The value is the tightest of its limits, each written as (left − right) ≤ 0."""
+        measured, convex = super()._measure(covariance, scope), self._convex(scope)
+        if convex is None or not measured.satisfied:
+            return measured
+        first, second = np.meshgrid(convex.units, convex.units)
+        excess = convex.excess(
+            covariance.entries(first.ravel(), second.ravel()).reshape(first.shape)
+        )
+        nonlinear = Measurement(excess, -math.inf, 0.0, -excess, excess <= 10 * TOLERANCE)
+        return measured if nonlinear.satisfied and measured.slack < -excess else nonlinear
+
+
+@dataclass(frozen=True, eq=False)
+class _Nonlinear:
+    """The part of a custom constraint that cannot be written as rows."""
+
+    function: Callable[[Any], Any]
+    units: Array
+
+    def compile(self, sigma: Any) -> list[Any]:
+        own, stated = _state(self.function, len(self.units))
+        return [own == sigma, *(c for c in stated if not _is_affine(c, own))]
+
+    def violation(self, sigma: Array) -> float:
+        return max(self.excess(sigma), 0.0)
+
+    def excess(self, sigma: Array) -> float:
+        """The largest (left − right), or with helper variables the distance to the feasible set."""
+        import cvxpy as cp
+
+        own, stated = _state(self.function, len(self.units))
+        stated = [constraint for constraint in stated if not _is_affine(constraint, own)]
+        if any(variable is not own for c in stated for variable in c.variables()):
+            nearest = cp.Problem(cp.Minimize(cp.max(cp.abs(own - sigma))), stated)
+            return float(nearest.solve(solver=cp.SCS, eps=1e-9))
+        own.value = (sigma + sigma.T) / 2
+        with np.errstate(all="ignore"):
+            values = [
+                np.max(c.expr.value if isinstance(c, cp.constraints.Inequality) else c.violation())
+                for c in stated
+            ]
+        return float(np.max(np.nan_to_num(values, nan=math.inf)))
+
+
+def _state(function: Callable[[Any], Any], size: int) -> tuple[Any, list[Any]]:
+    """A variable for Σ, and the checked constraints that the function puts on it."""
+    import cvxpy as cp
+
+    memory.require(
+        100.0 * size**2,
+        f"A CVXPY variable for {size:,} units",
+        "Name the ones it is about in units=.",
+    )
+    sigma = cp.Variable((size, size), symmetric=True, name="Sigma")
+    try:
+        returned = function(sigma)
+        stated = list(returned) if isinstance(returned, Iterable) else [returned]
+    except Exception as error:
+        raise InputError(
+            f"The function failed on a {size}×{size} Σ with {type(error).__name__}: {error}"
+        ) from error
+    if not stated or not all(isinstance(constraint, cp.Constraint) for constraint in stated):
+        raise InputError("The function must return a CVXPY constraint or a list of them.")
+    for number, constraint in enumerate(stated, 1):
+        integer = any(
+            v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables()
+        )
+        if integer or not constraint.is_dcp():
+            raise InputError(
+                f"Its constraint number {number} is not convex by CVXPY's rules (DCP). Write it "
+                "as convex <= concave, or affine == affine, without integer variables."
+            )
+    return sigma, stated
+
+
+def _is_affine(constraint: Any, sigma: Any) -> bool:
+    import cvxpy as cp
+
+    return (
+        isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
+        and constraint.expr.is_affine()
+        and [variable.id for variable in constraint.variables()] == [sigma.id]
+    )
+
+
+def _as_rows(constraint: Any, sigma: Any, units: Array, size: int) -> Rows:
+    """Read the rows of an affine constraint off its value and its gradient at Σ = 0."""
+    import cvxpy as cp
+
+    sigma.value = np.zeros(sigma.shape)
+    upper = -np.ravel(constraint.expr.value, order="F").astype(float)
+    slope = constraint.expr.grad[sigma]
+    terms = sparse.coo_array(
+        slope if sparse.issparse(slope) else np.reshape(slope, (-1, len(upper)))
+    )
+    if not (np.isfinite(terms.data).all() and np.isfinite(upper).all()):
+        raise InputError("It has NaN or infinite coefficients. Fill them in.")
+    equality = isinstance(constraint, cp.constraints.Equality)
+    lower = upper if equality else np.full(len(upper), -math.inf)
+    first, second = np.divmod(terms.row, len(units))
+    return Rows.of_terms(lower, upper, size, (terms.col, units[first], units[second], terms.data))

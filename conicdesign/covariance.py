@@ -1,0 +1,128 @@
+"""The covariance of an assignment, held block by block."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from conicdesign import memory
+from conicdesign.linalg import Array, Sparse, gather, indicator, labels_of, members
+
+
+class CovarianceBlock(ABC):
+    """The covariance of some ``shocks`` that are uncorrelated with all the others."""
+
+    shocks: Array
+
+    @abstractmethod
+    def covariance(self) -> Array:
+        """The dense matrix."""
+
+    def multiply(self, vectors: Array) -> Array:
+        """Σ·V."""
+        return self.covariance() @ vectors
+
+    def entries(self, first: Array, second: Array) -> Array:
+        """Σ[first, second]."""
+        return self.covariance()[first, second]
+
+
+@dataclass(frozen=True, eq=False)
+class DenseBlock(CovarianceBlock):
+    """A block that is written out."""
+
+    shocks: Array
+    matrix: Array
+
+    def covariance(self) -> Array:
+        return self.matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The first two moments of an assignment.
+
+    A *shock* is one random 0/1 variable, and unit k takes the value of shock ``source[k]``: units
+    that always share their assignment share a shock. A shock in no block is an independent coin.
+    """
+
+    source: Array
+    shock_means: Array
+    blocks: Sequence[CovarianceBlock]
+
+    @property
+    def means(self) -> Array:
+        """Each unit's probability of treatment."""
+        return self.shock_means[self.source]
+
+    @cached_property
+    def block_of(self) -> Array:
+        """The block of each shock, or −1 for a coin."""
+        return labels_of([block.shocks for block in self.blocks], len(self.shock_means))
+
+    @cached_property
+    def place(self) -> Array:
+        """The position of each shock within its block."""
+        place = np.zeros(len(self.shock_means), int)
+        for block in self.blocks:
+            place[block.shocks] = np.arange(len(block.shocks))
+        return place
+
+    @cached_property
+    def coin_variances(self) -> Array:
+        """The variance of each coin, and 0 for the shocks in blocks."""
+        return np.where(self.block_of < 0, self.shock_means * (1 - self.shock_means), 0.0)
+
+    @cached_property
+    def labels(self) -> Array:
+        """A label per shock. Shocks with different labels are uncorrelated."""
+        coins = self.block_of < 0
+        return np.where(coins, len(self.blocks) + np.cumsum(coins) - 1, self.block_of)
+
+    def multiply(self, vectors: Array, shocks: Array | None = None) -> Array:
+        """Σ·V on all shocks, or on sorted ``shocks`` that hold whole blocks."""
+        shocks = np.arange(len(self.shock_means)) if shocks is None else shocks
+        product = self.coin_variances[shocks, None] * vectors
+        for label in np.unique(self.block_of[shocks]):
+            if label >= 0:
+                at = np.searchsorted(shocks, self.blocks[label].shocks)
+                product[at] = self.blocks[label].multiply(vectors[at])
+        return product
+
+    def among(self, shocks: Array) -> Array:
+        """The dense Σ of sorted ``shocks`` that hold whole blocks."""
+        matrix = np.diag(self.coin_variances[shocks])
+        for label in np.unique(self.block_of[shocks]):
+            if label >= 0:
+                at = np.searchsorted(shocks, self.blocks[label].shocks)
+                matrix[np.ix_(at, at)] = self.blocks[label].covariance()
+        return matrix
+
+    def dense(self) -> Array:
+        """The K×K covariance of the units."""
+        size = len(self.source)
+        memory.require(5.0 * size**2, f"A dense covariance of {size:,} units", "Use draws instead.")
+        return self.among(np.arange(len(self.shock_means)))[np.ix_(self.source, self.source)]
+
+    def entries(self, first: Array, second: Array) -> Array:
+        """Cov(g[first], g[second]) for pairs of units."""
+        first, second = self.source[first], self.source[second]
+        values = np.where(first == second, self.coin_variances[first], 0.0)
+        shared = np.where(self.block_of[first] == self.block_of[second], self.block_of[first], -1)
+        for block, at in zip(self.blocks, members(shared, len(self.blocks)), strict=True):
+            if len(at):
+                values[at] = block.entries(self.place[first[at]], self.place[second[at]])
+        return values
+
+    def variances(self, vectors: Sparse) -> Array:
+        """Var(v'g) for each row v of a sparse matrix over the units."""
+        weights = sparse.csc_array(vectors @ indicator(self.source, len(self.shock_means)))
+        values = weights.multiply(weights) @ self.coin_variances
+        for block in self.blocks if weights.nnz else ():
+            rows, (local,) = gather([weights], block.shocks)
+            if len(rows):
+                values[rows] += np.sum(local * block.multiply(local.T).T, axis=1)
+        return values

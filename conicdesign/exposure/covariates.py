@@ -1,0 +1,102 @@
+"""Predetermined covariates, and an orthonormal basis of what they span."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from scipy import sparse
+
+from conicdesign import memory
+from conicdesign.errors import InputError
+from conicdesign.exposure.units import finite_numbers, group_codes
+from conicdesign.linalg import (
+    Array,
+    Sparse,
+    column_basis,
+    components,
+    indicator,
+    members,
+    residualize,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """Numeric columns, and categorical ones as codes, with a row per unit."""
+
+    numbers: Array
+    categories: Array
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> Self:
+        """Split a table by type. Text and categorical columns are categories."""
+        numbers, categories = [np.zeros((len(table), 0))], [np.zeros((len(table), 0), int)]
+        for name, column in table.infer_objects().items():
+            what = f"The covariate {name!r}"
+            if pd.api.types.is_numeric_dtype(column):
+                numbers.append(finite_numbers(column, what))
+            elif pd.api.types.is_datetime64_any_dtype(column):
+                raise InputError(f"{what} holds dates. Convert it to numbers or to categories.")
+            else:
+                categories.append(group_codes(column, what))
+        return cls(np.column_stack(numbers), np.column_stack(categories))
+
+    def __or__(self, other: Self) -> Self:
+        return type(self)(
+            np.hstack([self.numbers, other.numbers]), np.hstack([self.categories, other.categories])
+        )
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(self.numbers[rows], self.categories[rows])
+
+    def basis(self, intercept: bool) -> Sparse:
+        """A sparse orthonormal Q with the covariates' span, each column on as few rows as can be.
+
+        Sparsity is what lets village dummies join each village and no more.
+        """
+        size, numbers = len(self.numbers), self.numbers
+        codes = [np.unique(column, return_inverse=True)[1] for column in self.categories.T]
+        dummies = sorted(map(indicator, codes), key=lambda matrix: matrix.shape[1])
+        absorbed = sparse.csr_array((size, 0))
+        if dummies:
+            finest = dummies.pop()
+            absorbed = sparse.csr_array(finest.multiply(finest.sum(axis=0) ** -0.5))
+        elif intercept:
+            centred = _directions(numbers, numbers - numbers.mean(axis=0))
+            numbers = np.column_stack([np.ones(size), centred])
+        memory.require(
+            6.0 * size * (numbers.shape[1] + sum(matrix.shape[1] for matrix in dummies)),
+            "Residualising on the covariates",
+            "Keep one categorical covariate with many levels, not several.",
+        )
+        dense = np.hstack([numbers, *(matrix.toarray() for matrix in dummies)])
+        rest = column_basis(_directions(dense, residualize(absorbed, dense)))
+        return sparse.hstack([absorbed, *_localize(rest)], format="csr")
+
+
+def _directions(original: Array, residual: Array) -> Array:
+    """The residual columns at unit length, less those that are only rounding noise."""
+    norms = np.linalg.norm(residual, axis=0)
+    keep = norms > 1e-12 * np.linalg.norm(original, axis=0)
+    return residual[:, keep] / norms[keep]
+
+
+def _localize(basis: Array) -> list[Sparse]:
+    """Orthonormal bases on disjoint rows that together span ``basis``.
+
+    The reduced echelon form of a basis is zero wherever the span splits.
+    """
+    if basis.shape[1] < 2:
+        return [sparse.csr_array(np.where(np.abs(basis) > 1e-15, basis, 0.0))]
+    pivots = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+    echelon = basis @ np.linalg.inv(basis[pivots])
+    echelon[np.abs(echelon) < 1e-12] = 0.0
+    pieces = []
+    for columns in members(components(sparse.csr_array(echelon))):
+        piece = echelon[:, columns]
+        rows = piece.any(axis=1)
+        piece[rows] = np.linalg.qr(piece[rows])[0]
+        pieces.append(sparse.csr_array(piece))
+    return pieces
