@@ -1,0 +1,1 @@
+"""The validated question: residualising, blocks, and the constraints in each block."""

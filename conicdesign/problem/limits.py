@@ -1,0 +1,180 @@
+"""One block's linear limits, on its correlation matrix C."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from conicdesign.linalg import Array, Sparse, column_basis
+
+_TIGHT = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """lower ≤ flat·vec(C) ≤ upper, and C·v = 0 for each of the ``null`` vectors.
+
+    A limit that can only be met with C·v = 0 leaves the feasible set without an interior, which
+    stalls solvers and has no finite multiplier. It is restated as that v (facial reduction).
+
+    Attributes
+    ----------
+    flat
+        A symmetric matrix in each row, scaled to about unit norm.
+    origin
+        The position of each row among those of the whole problem.
+    null_origin
+        The positions of the rows that became null vectors.
+    """
+
+    flat: Sparse
+    lower: Array
+    upper: Array
+    origin: Array
+    null: Array
+    null_origin: Array
+
+    @classmethod
+    def none(cls, size: int) -> Self:
+        """No limits at all."""
+        empty, no_rows = np.zeros(0), np.zeros(0, int)
+        return cls(
+            sparse.csr_array((0, size * size)), empty, empty, no_rows, np.zeros((size, 0)), no_rows
+        )
+
+    @classmethod
+    def reduced(
+        cls, flat: Sparse, lower: Array, upper: Array, origin: Array, owners: Array
+    ) -> Self:
+        """Leave out the rows that always hold or repeat another, and find the null vectors.
+
+        ``owners`` says which constraint each row is from.
+        """
+        size = int(np.sqrt(flat.shape[1]))
+        identity = np.eye(size).ravel()
+        trace = flat @ identity
+        constant = abs(flat) @ (1 - identity) <= _TIGHT
+        keep = ~(constant & (lower - 1e-9 <= trace) & (trace <= upper + 1e-9))
+        signature = np.column_stack([flat @ np.sin(np.arange(size * size) + 1.0), lower, upper])
+        keep &= np.isin(np.arange(len(keep)), np.unique(signature, axis=0, return_index=True)[1])
+
+        null, forcing = [np.zeros((size, 0))], np.zeros(len(keep), bool)
+        for sign, limit in ((1, upper), (-1, -lower)):
+            live = keep & ~constant & np.isfinite(limit)
+            one_pair = np.diff(flat.indptr) == 2
+            suspects = live & (~one_pair | (np.abs(abs(flat).sum(axis=1) + limit) <= _TIGHT))
+            groups = [np.array([j]) for j in np.flatnonzero(suspects)]
+            # Rows may force a face only together, as those of Σ·1 = 0 do.
+            groups += [
+                np.flatnonzero(live & (owners == owner)) for owner in np.unique(owners[live])
+            ]
+            for rows in groups:
+                if not forcing[rows].all():
+                    vectors = _forced_null(sign * flat[rows], limit[rows].sum(), size)
+                    null.append(vectors)
+                    forcing[rows] |= vectors.size > 0
+        null_vectors = np.hstack(null)
+        if forcing.any():
+            keep &= ~(forcing & _implied(flat, lower, upper, null_vectors))
+        return cls(
+            flat[keep], lower[keep], upper[keep], origin[keep], null_vectors, origin[forcing]
+        )
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @property
+    def size(self) -> int:
+        """The order of C."""
+        return len(self.null)
+
+    @cached_property
+    def normals(self) -> Array:
+        """An orthonormal basis of the null vectors."""
+        return column_basis(self.null)
+
+    @cached_property
+    def face(self) -> Array:
+        """An orthonormal basis V of their complement, so that C = V·X·V'."""
+        return (
+            scipy.linalg.qr(self.normals)[0][:, self.normals.shape[1] :]
+            if self.null.size
+            else np.eye(self.size)
+        )
+
+    def project(self, factor: Array) -> Array:
+        """Remove the null vectors from the columns."""
+        return factor - self.normals @ (self.normals.T @ factor)
+
+    def restrict(self, matrix: Array) -> Array:
+        """V'·matrix·V."""
+        return self.face.T @ matrix @ self.face if self.null.size else matrix
+
+    def excess(self, correlation: Array) -> Array:
+        """How far each row is above its upper limit, or (negative) below its lower one."""
+        values = self.flat @ correlation.ravel()
+        return values - np.clip(values, self.lower, self.upper)
+
+    def violation(self, factor: Array) -> float:
+        """The largest breach by C = FF'."""
+        leak = np.sum((self.normals.T @ factor) ** 2)
+        return float(np.abs(self.excess(factor @ factor.T)).max(initial=np.sqrt(leak)))
+
+    def combine(self, diagonal: Array, weights: Array) -> Array:
+        """Λ = diag(λ) + Σⱼ μⱼ·Bⱼ."""
+        return np.diag(diagonal) + (self.flat.T @ weights).reshape(self.size, self.size)
+
+    def support(self, weights: Array) -> float:
+        """μ'b, the most that Σⱼ μⱼ·<Bⱼ, C> can be within the limits."""
+        used = weights != 0
+        return float(weights[used] @ np.where(weights > 0, self.upper, self.lower)[used])
+
+
+def _forced_null(rows: Sparse, upper: float, size: int) -> Array:
+    """Vectors that every C with <B, C> ≤ upper sends to zero, where B is the sum of ``rows``.
+
+    If B − diag(d) ⪰ 0 and Σd = upper, then <B − diag(d), C> ≤ 0, and C annihilates its range.
+    Three choices of d cover squares, correlations of ±1, and extreme sums of correlations.
+    """
+    entries = rows.tocoo()
+    units, local = np.unique(np.divmod(entries.col, size), return_inverse=True)
+    matrix = np.zeros((len(units), len(units)))
+    np.add.at(matrix, tuple(local.reshape(2, -1)), entries.data)
+    diagonal = np.diag(matrix)
+    off = matrix - np.diag(diagonal)
+    tight = _TIGHT * max(1.0, float(np.linalg.norm(matrix)))
+    if not off.any():
+        return np.zeros((size, 0))
+    for shift in (
+        0 * diagonal,
+        diagonal - np.abs(off).sum(axis=1),
+        diagonal + np.linalg.eigvalsh(off)[0],
+    ):
+        if abs(shift.sum() - upper) <= tight:
+            values, vectors = np.linalg.eigh(matrix - np.diag(shift))
+            if values[0] >= -tight:
+                kept = vectors[:, values > 1e-8 * values[-1]]
+                null = np.zeros((size, kept.shape[1]))
+                null[units] = kept / np.abs(kept).max(axis=0)
+                return null
+    return np.zeros((size, 0))
+
+
+def _implied(flat: Sparse, lower: Array, upper: Array, null: Array) -> Array:
+    """Which rows hold for every matrix that has a unit diagonal and these null vectors.
+
+    Such a row is constant on that affine set, so two generic points of the set reveal it.
+    """
+    size, normals = len(null), column_basis(null)
+    projector = np.eye(size) - normals @ normals.T
+    inverse = np.linalg.pinv(projector**2, rcond=1e-10, hermitian=True)
+    generic = np.sin(np.add.outer(*2 * [np.arange(1.0, size + 1) ** 1.5]) ** 2)
+    points = [np.zeros((size, size)), projector @ generic @ projector]
+    first, second = (
+        flat @ (point + (projector * (inverse @ (1 - np.diag(point)))) @ projector).ravel()
+        for point in points
+    )
+    return (np.abs(first - second) <= 1e-9) & (lower - 1e-9 <= first) & (first <= upper + 1e-9)

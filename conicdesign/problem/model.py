@@ -1,0 +1,172 @@
+"""The outcome model in numbers: sparse exposures, and covariates as a low-rank correction."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from conicdesign import memory
+from conicdesign.errors import InputError, listing
+from conicdesign.linalg import Array, Sparse, components, gather, indicator, members, thin_svd
+
+DENSE_ORDER = 2_500
+"""The largest order of matrix that is decomposed where a sparse route exists."""
+
+JOINED_ORDER = 1_500
+"""The largest order up to which covariates join the cells that they span."""
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some columns of the exposures, densely, in an orthonormal basis of their residuals.
+
+    Attributes
+    ----------
+    factors
+        Shape (exposures, r, shocks). Each A has the Gram matrix of its residualised columns.
+    spanning
+        The covariates that were not taken out because they reach other pieces, in that basis.
+    rows, lift
+        Basis vector i is column i of ``lift`` (the identity if None), placed on ``rows`` and
+        then residualised.
+    """
+
+    shocks: Array
+    factors: Array
+    spanning: Array
+    rows: Array
+    lift: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """y = Σⱼ θⱼ·Wⱼg + Qγ + ε, where the first coefficient is the one to design for."""
+
+    names: tuple[str, ...]
+    exposures: tuple[Sparse, ...]
+    """N×K, in CSC form."""
+    basis: Sparse
+    """Q: N×L and orthonormal, in CSR form."""
+    p: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(N, K)."""
+        return self.exposures[0].shape
+
+    @cached_property
+    def reach(self) -> Sparse:
+        """The pattern of who any exposure connects."""
+        return sparse.csr_array(sum(abs(matrix) for matrix in self.exposures) != 0)
+
+    @cached_property
+    def covariate_reach(self) -> Sparse:
+        """The L×K pattern of the shocks that each covariate touches."""
+        return sparse.csr_array((self.basis != 0).T @ self.reach)
+
+    @cached_property
+    def gram(self) -> Array:
+        """The inner products of the residualised exposure matrices."""
+        absorbed = [self.basis.T @ matrix for matrix in self.exposures]
+        pairs = list(zip(self.exposures, absorbed, strict=True))
+        return np.array(
+            [[w.multiply(u).sum() - qw.multiply(qu).sum() for u, qu in pairs] for w, qw in pairs]
+        )
+
+    def merged(self, source: Array) -> Self:
+        """The model in terms of shocks, where unit k takes shock ``source[k]``."""
+        if np.array_equal(source, np.arange(len(source))):
+            return self
+        merge = indicator(source)
+        return replace(self, exposures=tuple(sparse.csc_array(w @ merge) for w in self.exposures))
+
+    def check_identified(self) -> None:
+        """Refuse a model in which no design could estimate every coefficient."""
+        sizes = np.array([matrix.multiply(matrix).sum() for matrix in self.exposures])
+        for j, name in enumerate(self.names):
+            if sizes[j] == 0:
+                raise InputError(
+                    f"The exposure {name!r} is all zero: no treatment reaches any outcome unit. "
+                    "Check the edges and their weights."
+                )
+            if self.gram[j, j] <= 1e-12 * sizes[j]:
+                raise InputError(
+                    f"The covariates (or the intercept) absorb the exposure {name!r}, so its "
+                    "effect cannot be estimated. Remove those that determine it."
+                )
+            scale = np.sqrt(sizes[: j + 1])
+            if np.linalg.eigvalsh(self.gram[: j + 1, : j + 1] / np.outer(scale, scale))[0] <= 1e-12:
+                raise InputError(
+                    f"The exposure {name!r} is collinear with {listing(self.names[:j])}, given the "
+                    "covariates, so their effects cannot be told apart. Remove one."
+                )
+
+    def fits(self, labels: Array, order: int) -> bool:
+        """Whether each group of shocks is small on one side, and not vast on the other."""
+        rows, shocks = self._extents(labels)
+        return bool(np.all((np.minimum(rows, shocks) <= order) & (rows * shocks <= 8 * order**2)))
+
+    def require_dense(self, labels: Array, remedy: str) -> None:
+        """Refuse groups of shocks whose dense algebra would not fit in memory."""
+        rows, shocks = self._extents(labels)
+        sizes, worst = rows * shocks * len(self.names), np.argmax(rows * shocks)
+        memory.require(
+            4 * sizes.sum() + 8 * sizes[worst],
+            f"A dense block of {rows[worst]:,.0f} by {shocks[worst]:,.0f} units",
+            remedy,
+        )
+
+    def _extents(self, labels: Array) -> tuple[Array, Array]:
+        rows = (self.reach @ indicator(labels) != 0).sum(axis=0)
+        return rows.astype(float), np.bincount(labels).astype(float)
+
+    def cells(self, labels: Array) -> Array:
+        """Join groups of shocks into *cells*, over which S = WΣW' is block-diagonal.
+
+        Covariates join the cells that they span while that keeps the cells small. Past that they
+        are left to a low-rank correction: first the widest of them, then all.
+        """
+        links = (self.reach, indicator(labels).T)
+        narrow = np.bincount(self.basis.indices, minlength=self.basis.shape[1]) <= JOINED_ORDER
+        for covariates in (self.covariate_reach, self.covariate_reach[narrow]):
+            cells = components(*links, covariates)
+            if self.fits(cells, JOINED_ORDER):
+                return cells
+        return components(*links)
+
+    def pieces(self, cells: Array) -> list[Piece]:
+        """A piece for each cell, with the covariates that touch only that cell taken out."""
+        local = (self.covariate_reach @ indicator(cells) != 0).sum(axis=1) <= 1
+        return [self.piece(shocks, local) for shocks in members(cells)]
+
+    def piece(self, shocks: Array, local: Array | None = None) -> Piece:
+        """The columns ``shocks``, with the ``local`` covariates (by default all) taken out."""
+        rows, raw = gather(self.exposures, shocks)
+        columns, (covariates,) = gather([self.basis], rows)
+        inside = np.ones(len(columns), bool) if local is None else local[columns]
+        factors, lift = raw, None
+
+        # On these rows I − QQ' = I − U·diag(σ²)·U', whose square root stands in for it.
+        directions, stretch = np.zeros((len(rows), 0)), np.zeros(0)
+        if inside.any():
+            directions, sigma, _ = thin_svd(covariates[inside].T)
+            root = np.sqrt(np.where(sigma**2 < 1 - 1e-11, 1 - sigma**2, 0.0))
+            stretch = np.divide(1, root, out=np.zeros_like(root), where=root > 0) - 1
+            factors = raw + (directions * (root - 1)) @ (directions.T @ raw)
+            noise = np.linalg.norm(factors, axis=1) <= 1e-12 * np.linalg.norm(raw, axis=1)
+            factors *= ~noise[:, None, :]
+        if len(rows) > 1.2 * len(raw) * len(shocks) + 20:
+            lift = np.linalg.qr(np.hstack(list(factors)))[0]
+            factors = lift.T @ factors
+        if inside.any():
+            lift = np.eye(len(rows)) if lift is None else lift
+            lift = lift + (directions * stretch) @ (directions.T @ lift)
+        spanning = covariates[~inside].T
+        return Piece(shocks, factors, spanning if lift is None else lift.T @ spanning, rows, lift)
+
+
+def combine(stack: Array, c: Array) -> Array:
+    """W − Σⱼ cⱼ·Uⱼ, from the stack (W, U₁, …)."""
+    return stack[0] - np.tensordot(c, stack[1:], 1) if len(c) else stack[0]

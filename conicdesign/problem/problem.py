@@ -1,0 +1,265 @@
+"""The design problem, validated."""
+
+import copy
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from conicdesign.constraints.base import Constraint
+from conicdesign.constraints.budget import treated_share
+from conicdesign.constraints.scope import Scope
+from conicdesign.display import Summarized
+from conicdesign.errors import InputError, check_choice, check_number, listing
+from conicdesign.exposure.covariates import Covariates
+from conicdesign.exposure.exposure import Exposure
+from conicdesign.linalg import Array, Sparse, indicator
+from conicdesign.problem.model import Model
+from conicdesign.problem.program import Program, ask, build_program
+
+TARGETS = ("spillover", "gate")
+
+
+class Problem(Summarized):
+    """What is wanted: the best design for β in y = β·Wg + Σⱼ τⱼ·Uⱼg + covariates·γ + ε.
+
+    Parameters
+    ----------
+    W
+        An :class:`Exposure`, an array, a sparse matrix or a DataFrame.
+    p
+        How much correlation among the errors to guard against: from 1 (any) to ``math.inf``
+        (none). The worst case is over ‖E εε'‖ₚ ≤ N^(1/p)·σ² in the Schatten norm.
+    other
+        Further exposures Uⱼ: ``"direct"`` for a unit's own treatment, an exposure, or a mapping
+        from names to those.
+    covariates
+        A table indexed by outcome unit. Text and categorical columns become fixed effects.
+    intercept
+        Whether the covariates include a constant.
+    constraints
+        What the design must respect.
+    blocks
+        ``"exact"`` splits the problem only where nothing is lost. ``"auto"`` also splits a block
+        of more than 200 units into the components of the network. Or give a label per
+        intervention unit. The certificate is always for the unsplit problem.
+    target
+        ``"gate"`` designs for the global average treatment effect, that of treating everybody
+        against nobody through all exposures, in place of β.
+    """
+
+    def __init__(
+        self,
+        W: Any,
+        *,
+        p: float = 2,
+        other: Any = None,
+        covariates: Any = None,
+        intercept: bool = True,
+        constraints: Iterable[Constraint] = (),
+        blocks: Any = "auto",
+        target: str = "spillover",
+    ) -> None:
+        exposure = _as_exposure(W)
+        self._exposure, self._outcomes, self._units = exposure, exposure._rows, exposure._columns
+        self._p = check_number("p", p, 1, math.inf, closed=True)
+        self._other = {name: self._embed(name, value) for name, value in _named(other).items()}
+        self._covariates = self._read_covariates(covariates)
+        self._intercept = bool(intercept)
+        self._constraints = _labelled(constraints)
+        self._share = treated_share(self._constraints, len(self._units))
+        if isinstance(blocks, str):
+            check_choice("blocks", blocks, ("auto", "exact"))
+        self._blocks = blocks if isinstance(blocks, str) else self._units.groups(blocks, "blocks")
+        self._target = target
+        self._model = self._build_model(target)
+        dict(ask(self._constraints, "_links", Scope._of(self._units, self._share.q)))
+
+    @property
+    def exposure(self) -> Exposure:
+        """W."""
+        return self._exposure
+
+    @property
+    def p(self) -> float:
+        """The order of the Schatten norm."""
+        return self._p
+
+    @property
+    def q(self) -> float | None:
+        """The probability of treatment, or None if :func:`solve` is to choose it."""
+        return self._share.q if self._share.fixed else None
+
+    @property
+    def outcome_units(self) -> pd.Index:
+        """The ids of the N outcome units."""
+        return self._outcomes.ids
+
+    @property
+    def intervention_units(self) -> pd.Index:
+        """The ids of the K intervention units."""
+        return self._units.ids
+
+    @property
+    def other(self) -> Mapping[str, Exposure]:
+        """The further exposures, by name."""
+        return MappingProxyType(self._other)
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The covariates, without the intercept."""
+        return self._covariates.iloc[self._outcomes.rank].copy()
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the covariates include a constant."""
+        return self._intercept
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The constraints, in the order given."""
+        return tuple(self._constraints.values())
+
+    @property
+    def target(self) -> str:
+        """The effect that the design is for."""
+        return self._target
+
+    def replace(self, **changes: Any) -> Self:
+        """A problem with some arguments changed, as in ``problem.replace(p=1)``."""
+        blocks = self._blocks if isinstance(self._blocks, str) else self._units.series(self._blocks)
+        arguments = {
+            "W": self.exposure,
+            "p": self.p,
+            "other": self._other,
+            "covariates": self.covariates,
+            "intercept": self.intercept,
+            "constraints": self.constraints,
+            "blocks": blocks,
+            "target": self.target,
+        }
+        return type(self)(**(arguments | changes))
+
+    def _program(self, q: float, constraints: Mapping[str, Constraint] | None = None) -> Program:
+        constraints = self._constraints if constraints is None else constraints
+        return build_program(self._model, self._units, constraints, q, self._blocks)
+
+    def _build_model(self, target: str, added: Any = None, rows: Array | None = None) -> Model:
+        """The model for a target, perhaps with ``added`` covariates and on some ``rows`` only."""
+        check_choice("target", target, TARGETS)
+        matrices = [self.exposure._weights, *(other._weights for other in self._other.values())]
+        if target == "gate":
+            matrices = _for_global_effect(matrices)
+        keep = np.arange(len(self._outcomes)) if rows is None else rows
+        covariates = self._split_covariates[keep]
+        if added is not None:
+            table = self._outcomes.align(added, "The covariate table", partial=rows is not None)
+            covariates |= Covariates.of(pd.DataFrame(table).iloc[keep])
+        model = Model(
+            (target, *self._other),
+            tuple(sparse.csc_array(matrix[keep]) for matrix in matrices),
+            covariates.basis(self.intercept),
+            self.p,
+        )
+        model.check_identified()
+        return model
+
+    @cached_property
+    def _split_covariates(self) -> Covariates:
+        return Covariates.of(self._covariates)
+
+    def _read_covariates(self, covariates: Any) -> pd.DataFrame:
+        if covariates is None:
+            return pd.DataFrame(index=self._outcomes.ids[self._outcomes.order])
+        return pd.DataFrame(self._outcomes.align(covariates, "The covariate table")).copy()
+
+    def _embed(self, name: str, value: Any) -> Exposure:
+        """Another exposure on W's units. It may leave out those that it does not connect."""
+        rows, columns, what = self._outcomes, self._units, f"The exposure {name!r}"
+        if isinstance(value, str):
+            check_choice("An exposure given by name", value, ("direct",))
+            own = columns.find(rows.ids[rows.order])
+            if (own < 0).any() or not (rows.labelled or len(rows) == len(columns)):
+                strangers = listing(rows.ids[rows.order][own < 0])
+                raise InputError(
+                    "A direct effect needs every outcome unit to be an intervention unit too, and "
+                    f"an unlabelled W to be square. W has shape {self.exposure.shape}, and the "
+                    f"outcome units without a treatment are [{strangers}]. "
+                    "Give the exposure the full list of units on both sides."
+                )
+            return Exposure(rows, columns, indicator(own, len(columns)))
+        other = _as_exposure(value)
+        if not other._rows.labelled and (rows.labelled or columns.labelled):
+            raise InputError(
+                f"{what} has no ids, but W does, and data is never matched by position. Pass an "
+                "Exposure or a DataFrame."
+            )
+        if not other._rows.labelled and other.shape != self.exposure.shape:
+            raise InputError(f"{what} has shape {other.shape}, but W has {self.exposure.shape}.")
+        down = indicator(rows.locate(other.outcome_units, what), len(rows))
+        across = indicator(columns.locate(other.intervention_units, what), len(columns))
+        return Exposure(rows, columns, sparse.csr_array(down.T @ other.matrix @ across))
+
+    def _facts(self) -> dict[str, str]:
+        covariates = ["intercept"] * self.intercept + [str(name) for name in self._covariates]
+        return {
+            "units": "{:,} outcome, {:,} intervention".format(*self.exposure.shape),
+            "p": f"{self.p:g}",
+            "effects": ", ".join(self._model.names),
+            "covariates": ", ".join(covariates) or "none",
+            "constraints": ", ".join(self._constraints) or "none",
+        }
+
+
+def check_problem(problem: object) -> None:
+    """Refuse anything but a problem."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a Problem, not a {type(problem).__name__}. Use Problem(W).")
+
+
+def _as_exposure(value: Any) -> Exposure:
+    return value if isinstance(value, Exposure) else Exposure.from_matrix(value)
+
+
+def _named(other: Any) -> dict[str, Any]:
+    if other is None:
+        return {}
+    if not isinstance(other, Mapping):
+        return {other if isinstance(other, str) else "other": other}
+    if bad := [name for name in other if not isinstance(name, str) or name in TARGETS]:
+        raise InputError(f"Another exposure cannot be named {listing(bad)}. Choose another name.")
+    return dict(other)
+
+
+def _labelled(constraints: Iterable[Constraint]) -> dict[str, Constraint]:
+    """Copies of the constraints, so that later edits change nothing, each under its own label."""
+    labelled: dict[str, Constraint] = {}
+    for constraint in constraints if isinstance(constraints, Iterable) else [constraints]:
+        if not isinstance(constraint, Constraint):
+            raise InputError(
+                f"{constraint!r} is not a constraint. Use an instance such as Budget(0.3), or "
+                "wrap a CVXPY function in Custom."
+            )
+        label, number = str(constraint.label), 1
+        while label in labelled:
+            number += 1
+            label = f"{constraint.label} {number}"
+        labelled[label] = copy.deepcopy(constraint)
+    return labelled
+
+
+def _for_global_effect(matrices: list[Sparse]) -> list[Sparse]:
+    """Exposures W/w̄ and Uⱼ − (ūⱼ/w̄)·W, whose first coefficient is w̄β + Σⱼ ūⱼτⱼ."""
+    first, *others = matrices
+    mean = first.sum() / first.shape[0]
+    if abs(first.sum()) <= 1e-12 * abs(first).sum():
+        raise InputError(
+            "The weights of W sum to zero, so the global effect does not involve the spillover "
+            "effect. Use target='spillover'."
+        )
+    return [first / mean, *(other - other.sum() / first.sum() * first for other in others)]
