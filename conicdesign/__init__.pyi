@@ -1,3 +1,14 @@
+from .constraints.balance import Balance as Balance
+from .constraints.base import Constraint as Constraint
+from .constraints.budget import Budget as Budget
+from .constraints.budget import SoftBudget as SoftBudget
+from .constraints.correlation import CorrelationBounds as CorrelationBounds
+from .constraints.correlation import Independent as Independent
+from .constraints.correlation import Together as Together
+from .constraints.count import FixedCount as FixedCount
+from .constraints.custom import Custom as Custom
+from .constraints.linear import Linear as Linear
+from .constraints.scope import Scope as Scope
 from .errors import ConicDesignError as ConicDesignError
 from .errors import ConicDesignWarning as ConicDesignWarning
 from .errors import InfeasibleError as InfeasibleError
@@ -6,3 +17,8 @@ from .errors import SolverError as SolverError
 from .errors import TooLargeError as TooLargeError
 from .examples import village_network as village_network
 from .exposure.exposure import Exposure as Exposure
+from .problem.problem import Problem as Problem
+from .relaxation.certificate import Certificate as Certificate
+from .relaxation.certify import certify as certify
+from .relaxation.relaxation import Relaxation as Relaxation
+from .relaxation.solve import solve as solve

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -39,6 +39,11 @@ def single_threaded() -> Iterator[None]:
             limit = _limits.pop()
             if not _limits:
                 limit.restore_original_limits()
+
+
+def threads_for(order: int) -> AbstractContextManager[None]:
+    """One BLAS thread for matrices up to this order if it is small, and else all of them."""
+    return single_threaded() if order <= 400 else nullcontext()
 
 
 def _run_single_threaded(function: Callable[[Task], Result], task: Task) -> Result:

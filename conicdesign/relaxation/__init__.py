@@ -1,0 +1,1 @@
+"""The relaxed SDP: the CVXPY model, solver adapters, the dual routes and certificates."""

@@ -1,0 +1,108 @@
+"""Both bounds on one block's J, from its data alone. No solver's word is taken."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+
+from conicdesign.linalg import Array, exponent, power_norm, spectrum
+from conicdesign.problem.program import Block
+
+ROUNDING = 1e-13
+"""The allowance by which an upper bound is raised for floating-point error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """λ and μ, which make Λ = diag(λ) + Σⱼ μⱼ·Bⱼ.
+
+    Nonlinear constraints add one more row, <assumed, C> ≤ assumed_limit, which they imply only
+    if the solver is right.
+    """
+
+    diagonal: Array
+    rows: Array
+    assumed: Array | None = None
+    assumed_limit: float = 0.0
+
+    @classmethod
+    def on_diagonal(cls, block: Block, diagonal: Array) -> Self:
+        """Multipliers that ignore the block's constraints."""
+        return cls(diagonal, np.zeros(len(block.limits or ())))
+
+    def __mul__(self, factor: float) -> Self:
+        assumed = None if self.assumed is None else factor * self.assumed
+        return type(self)(
+            factor * self.diagonal, factor * self.rows, assumed, factor * self.assumed_limit
+        )
+
+    def shifted(self, amount: float) -> Self:
+        """With a multiple of I added to Λ."""
+        return replace(self, diagonal=self.diagonal + amount)
+
+    def budget(self, block: Block) -> float:
+        """Σλ + μ'b, the most that <Λ, C> can be for a feasible C."""
+        rows = 0.0 if block.limits is None else block.limits.support(self.rows)
+        return float(self.diagonal.sum()) + rows + self.assumed_limit
+
+    def matrix(self, block: Block) -> Array | None:
+        """Λ on the feasible face, or None where it is just diag(λ)."""
+        limits = block.limits
+        if self.assumed is None and (limits is None or not (self.rows.any() or limits.null.size)):
+            return None
+        whole = (
+            np.diag(self.diagonal) if limits is None else limits.combine(self.diagonal, self.rows)
+        )
+        whole = whole if self.assumed is None else whole + self.assumed
+        return whole if limits is None else limits.restrict(whole)
+
+    def scale_columns(self, block: Block, factor: Array) -> Array:
+        """A·Λ^(−1/2), for one A or a stack. Raises LinAlgError unless Λ is positive definite."""
+        matrix = self.matrix(block)
+        if matrix is None:
+            if not np.all(self.diagonal > 0):
+                raise np.linalg.LinAlgError("a multiplier is not positive")
+            return factor / np.sqrt(self.diagonal)
+        root = scipy.linalg.solve_triangular(
+            np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True
+        ).T
+        return factor @ (root if block.limits is None else block.limits.face @ root)
+
+
+def holder_bound(norm: float, budget: float, p: float) -> float:
+    """J(C) ≤ (‖AΛ⁻¹A'‖ₚ·<Λ, C>)ᵃ, by Hölder's inequality for Schatten norms."""
+    return (norm * budget) ** exponent(p) * (1 + ROUNDING) if budget >= 0 else math.inf
+
+
+def upper_bound(block: Block, factor: Array, multipliers: Multipliers, p: float) -> float:
+    """The bound that the multipliers prove on every feasible C, or ∞ if they prove nothing."""
+    try:
+        scaled = multipliers.scale_columns(block, factor)
+    except np.linalg.LinAlgError:
+        return math.inf
+    return holder_bound(power_norm(spectrum(scaled), p), multipliers.budget(block), p)
+
+
+def tighten(
+    block: Block, factor: Array, multipliers: Multipliers, p: float
+) -> tuple[Multipliers, float]:
+    """The best bound after adding a small multiple of I, which a nearly singular Λ needs.
+
+    The multipliers are rescaled so that their budget equals the bound. On that scale those of
+    separate blocks combine into one proof for the whole problem.
+    """
+    matrix = multipliers.matrix(block)
+    values = multipliers.diagonal if matrix is None else np.linalg.eigvalsh(matrix)
+    typical = float(np.abs(values).mean())
+    shifts = np.zeros(1)
+    if values.min() < 1e-4 * typical:
+        shifts = max(0.0, -values.min()) + typical * np.logspace(-13, -5, 9)
+    best, bound = multipliers, math.inf
+    for shift in shifts:
+        trial = upper_bound(block, factor, multipliers.shifted(shift), p)
+        if trial > bound:
+            break
+        best, bound = multipliers.shifted(shift), trial
+    return (best * (bound / best.budget(block)) if 0 < bound < math.inf else best), bound

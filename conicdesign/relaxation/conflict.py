@@ -1,0 +1,57 @@
+"""Naming a minimal set of constraints that cannot hold together."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from conicdesign.constraints.base import Constraint
+from conicdesign.constraints.budget import sets_share, treated_share
+from conicdesign.errors import InfeasibleError, SolverError, listing
+from conicdesign.problem.problem import Problem
+from conicdesign.problem.program import Block
+from conicdesign.relaxation.conic import Request, solve_conic
+from conicdesign.relaxation.feasibility import Infeasible, feasible_point
+from conicdesign.relaxation.solvers import SOLVERS
+
+
+def explain(problem: Problem) -> InfeasibleError | SolverError:
+    """The error for a problem without a solution, found by dropping constraints one at a time."""
+    conflict = dict(problem._constraints)
+    if not _infeasible(problem, conflict):
+        return SolverError(
+            "No solver found a covariance that meets the constraints, or proved that there is "
+            "none. If a time limit was set, raise it. Otherwise the limits are at the edge of "
+            "what is possible: loosen them a little."
+        )
+    for label in sorted(conflict, key=lambda label: not sets_share(conflict[label])):
+        rest = {other: constraint for other, constraint in conflict.items() if other != label}
+        if _infeasible(problem, rest):
+            conflict = rest
+    if len(conflict) == 1:
+        message = f"No design can meet the constraint {listing(conflict)}. Loosen or remove it."
+    else:
+        message = (
+            f"The constraints {listing(conflict, len(conflict))} conflict: no design meets them "
+            "all, and without any one of them the others can hold. Loosen or remove one."
+        )
+    return InfeasibleError(message, conflict)
+
+
+def _infeasible(problem: Problem, constraints: Mapping[str, Constraint]) -> bool:
+    q = treated_share(constraints, len(problem.intervention_units)).q
+    try:
+        for block in problem._program(q, constraints).blocks:
+            _check(block)
+    except Infeasible:
+        return True
+    return False
+
+
+def _check(block: Block) -> None:
+    undecided = block.limits is not None and feasible_point(block.limits) is None
+    size = len(block.shocks)
+    if (undecided or block.nonlinear) and size <= SOLVERS["scs"].largest_cone:
+        solver = SOLVERS["clarabel" if size <= 50 else "scs"]
+        request = Request(block, np.ones((1, 1, size)), np.eye(size), np.zeros(0))
+        solve_conic([request], math.inf, solver, 1e-8, math.inf)

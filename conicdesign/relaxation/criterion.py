@@ -1,0 +1,125 @@
+"""The criterion J = min over c of tr Sᵃ, and the instrument that attains it (Theorems 1 and 1′).
+
+Write the assignment as g − E g = L·u, with u of unit covariance. An exposure is then Y·u with
+*loadings* Y = W·L, and an instrument is Z·u. Its worst-case variance is N^(1/p)·(‖Z‖/<Z, Y>)²,
+in the Schatten norm of order 2p/(p−1). Any Z therefore proves a lower bound on J.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from conicdesign.linalg import Array, exponent, power_norm, spectrum, thin_svd
+from conicdesign.problem.model import combine
+from conicdesign.relaxation.search import minimize_over_c
+
+_SMOOTHING = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Exposures that are uncorrelated with those of every other cell.
+
+    ``loadings`` has shape (exposures, r, d). ``spanning`` (r×L) holds the covariates that are
+    still to be taken out.
+    """
+
+    loadings: Array
+    spanning: Array
+
+    @classmethod
+    def closed(cls, loadings: Array) -> "Cell":
+        """A cell with no covariate left in it."""
+        return cls(loadings, np.zeros((loadings.shape[1], 0)))
+
+    def products(self, instruments: Array) -> Array:
+        """E[zᵢ'xⱼ], after residualising, for a stack of instruments."""
+        whole = np.tensordot(instruments, self.loadings, ((1, 2), (1, 2)))
+        absorbed = (self.spanning.T @ instruments, self.spanning.T @ self.loadings)
+        return whole - np.tensordot(*absorbed, ((1, 2), (1, 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The minimax instrument, cell by cell, and the criterion that it achieves."""
+
+    value: float
+    c: Array
+    instruments: list[Array]
+
+
+def trace_power(loadings: Array, p: float) -> float:
+    """tr (YY')ᵃ."""
+    return float(np.sum(spectrum(loadings) ** exponent(p)))
+
+
+def worst_case_variance(objective: float, size: int, p: float) -> float:
+    """N^(1/p)·objective^(−1/a), at σ = 1."""
+    return size ** (1 / p) * objective ** (-1 / exponent(p)) if objective > 0 else math.inf
+
+
+def whiten(loadings: Array, p: float, floor: float) -> Array:
+    """Z = (YY' + floor²)^(−1/(p+1))·Y.
+
+    The floor acts as the pseudoinverse's cut. At a kink in c (p = 1) it also leaves in Z the
+    subgradient term that makes Z orthogonal to the other exposures.
+    """
+    if math.isinf(p):
+        return loadings
+    left, values, right = thin_svd(loadings)
+    return (left * values / np.hypot(values, floor) ** (2 / (p + 1))) @ right
+
+
+def criterion(cells: Sequence[Cell], p: float) -> float:
+    """J, or a lower bound on it that is exact unless covariates span the cells."""
+    if all(len(cell.loadings) == 1 and not cell.spanning.size for cell in cells):
+        return sum(trace_power(cell.loadings[0], p) for cell in cells)
+    return optimal_instrument(cells, p).value
+
+
+def best_c(cells: Sequence[Cell], p: float) -> tuple[Array, float]:
+    """The c that minimises tr Sᵃ, and the floor with which to whiten."""
+    gram = sum(np.tensordot(cell.loadings, cell.loadings, ((1, 2), (1, 2))) for cell in cells)
+    largest = max(
+        np.sum(cell.loadings[0] ** 2) / max(1, min(cell.loadings.shape[1:])) for cell in cells
+    )
+    floor = _SMOOTHING * math.sqrt(largest) or 1.0
+
+    def gradient(c: Array) -> Array:
+        slopes = [
+            np.tensordot(cell.loadings[1:], whiten(combine(cell.loadings, c), p, floor), 2)
+            for cell in cells
+        ]
+        return -np.sum(slopes, axis=0)
+
+    return minimize_over_c(gradient, np.asarray(gram)), floor
+
+
+def optimal_instrument(cells: Sequence[Cell], p: float) -> Optimum:
+    """z = (S^†)^(1/(p+1))·(W − cU)·(g − E g), exactly orthogonal to the other exposures."""
+    c, floor = best_c(cells, p)
+    whitened = [whiten(combine(cell.loadings, c), p, floor) for cell in cells]
+    instruments, value = orthogonalize(cells, whitened, p)
+    return Optimum(value, c, instruments)
+
+
+def orthogonalize(
+    cells: Sequence[Cell], instruments: Sequence[Array], p: float
+) -> tuple[list[Array], float]:
+    """Make an instrument orthogonal to the other exposures (Lemma 1), and find its criterion."""
+    stacks = [
+        np.concatenate([z[None], cell.loadings[1:]])
+        for z, cell in zip(instruments, cells, strict=True)
+    ]
+    products = np.sum([cell.products(z) for z, cell in zip(stacks, cells, strict=True)], axis=0)
+    scale = np.sqrt(np.abs(np.diag(products)[1:])) + 1e-300
+    inverse = np.linalg.pinv(products[1:, 1:] / scale / scale[:, None], rcond=1e-14)
+    shift = inverse @ (products[0, 1:] / scale) / scale
+    orthogonal = [combine(stack, shift) for stack in stacks]
+
+    first_stage = products[0, 0] - shift @ products[1:, 0]
+    squares = np.concatenate([spectrum(z) for z in orthogonal])
+    norm = power_norm(squares, math.inf if p == 1 else 1 / (1 - 1 / p))
+    return orthogonal, float(first_stage**2 / norm) ** exponent(p) if norm > 0 else 0.0

@@ -1,0 +1,86 @@
+"""Factors F of correlation matrices C = FF': dense, or as a product of sparse matrices."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from conicdesign.linalg import Array, Sparse, slices
+
+
+@dataclass(frozen=True, eq=False)
+class SparseFactor:
+    """F = [diag(scale)·W'M·T, idle], where T is I (p = 1) or W·diag(inner) (p = 2).
+
+    ``idle`` is 1 for the shocks that reach nobody, which are independent, and 0 for the others.
+    """
+
+    exposure: Sparse
+    basis: Sparse
+    scale: Array
+    inner: Array | None
+    idle: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(K, d)."""
+        rows, shocks = self.exposure.shape
+        return shocks, (rows if self.inner is None else shocks) + len(self._idle)
+
+    @cached_property
+    def _idle(self) -> Array:
+        return np.flatnonzero(self.idle)
+
+    @cached_property
+    def _parts(self) -> tuple[Sparse, Sparse, Array, Array]:
+        """The sparse steps of F, right to left, and the low-rank part that is taken from them."""
+        left = sparse.csr_array(self.exposure.T.multiply(self.scale[:, None]))
+        right = None if self.inner is None else sparse.csr_array(self.exposure.multiply(self.inner))
+        back = self.basis if right is None else right.T @ self.basis
+        return left, right, (left @ self.basis).toarray(), back.toarray().T
+
+    def astype(self, dtype: type) -> Self:
+        """The same factor, computing in another precision."""
+        changed = replace(self)
+        vars(changed)["_parts"] = tuple(p if p is None else p.astype(dtype) for p in self._parts)
+        return changed
+
+    def __matmul__(self, vectors: Array) -> Array:
+        left, right, front, back = self._parts
+        main, own = vectors[: back.shape[1]], vectors[back.shape[1] :]
+        product = left @ (main if right is None else right @ main)
+        product -= front @ (back @ main)
+        product[self._idle] += own
+        return product
+
+    def transposed_times(self, vectors: Array) -> Array:
+        """F'·V."""
+        left, right, front, back = self._parts
+        product = left.T @ vectors if right is None else right.T @ (left.T @ vectors)
+        product -= back.T @ (front.T @ vectors)
+        return np.vstack([product, vectors[self._idle]]) if len(self._idle) else product
+
+
+Factor: TypeAlias = Array | SparseFactor
+
+
+def correlation_rows(factor: Factor, rows: slice | Array) -> Array:
+    """Some rows of FF'."""
+    if isinstance(factor, np.ndarray):
+        return factor[rows] @ factor.T
+    chosen = np.arange(factor.shape[0])[rows]
+    selector = np.zeros((factor.shape[0], len(chosen)), factor._parts[2].dtype)
+    selector[chosen, np.arange(len(chosen))] = 1
+    return (factor @ factor.transposed_times(selector)).T
+
+
+def correlation_entries(factor: Factor, first: Array, second: Array) -> Array:
+    """(FF')[first, second], a few rows at a time."""
+    values = np.empty(len(first))
+    rows, row_of = np.unique(first, return_inverse=True)
+    for span in slices(len(rows), 4_000_000 // factor.shape[0]):
+        at = (row_of >= span.start) & (row_of < span.stop)
+        values[at] = correlation_rows(factor, rows[span])[row_of[at] - span.start, second[at]]
+    return values

@@ -1,0 +1,147 @@
+"""Large connected networks at p = 1 and 2, where no dense matrix is needed.
+
+With G = W'MW, the optimal correlation matrix is FF' with F = Λ⁻¹W'M at p = 1, and F = Λ⁻¹GΛ^(−1/2)
+at p = 2. G is sparse but for a low-rank correction from the covariates.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from conicdesign import memory
+from conicdesign.linalg import Array, Sparse, exponent, residualize
+from conicdesign.problem.model import Model
+from conicdesign.relaxation.bounds import holder_bound
+from conicdesign.relaxation.factors import SparseFactor
+from conicdesign.relaxation.search import minimize_over_c
+from conicdesign.relaxation.simplex import fixed_point
+
+
+class _Gram:
+    """W'MU, as a sparse matrix less a product of two thin ones."""
+
+    def __init__(self, first: Sparse, second: Sparse, basis: Sparse) -> None:
+        self.sparse = sparse.csr_array(first.T @ second)
+        self.left, self.right = (first.T @ basis).toarray(), (second.T @ basis).toarray()
+
+    def diagonal(self) -> Array:
+        return self.sparse.diagonal() - np.sum(self.left * self.right, axis=1)
+
+    def entrywise(self, other: "_Gram") -> "_Entrywise":
+        return _Entrywise(self, other, self.sparse.multiply(other.sparse))
+
+
+@dataclass(frozen=True, eq=False)
+class _Entrywise:
+    """The entrywise product of two Gram matrices, as an operator."""
+
+    first: _Gram
+    second: _Gram
+    sparse: Sparse
+
+    def __matmul__(self, vector: Array) -> Array:
+        a, b, v = self.first, self.second, vector[:, None]
+        mixed = a.left * (b.sparse @ (v * a.right))
+        thin = (a.left @ (a.right.T @ (v * b.right)) - a.sparse @ (v * b.right)) * b.left
+        return self.sparse @ vector - mixed.sum(axis=1) + thin.sum(axis=1)
+
+
+class _Dual:
+    """The simplex dual at one c."""
+
+    def __init__(self, model: Model, c: Array) -> None:
+        self.model, self.p = model, model.p
+        first, *others = model.exposures
+        self.exposure = sparse.csc_array(
+            first - sum(k * u for k, u in zip(c, others, strict=True)) if others else first
+        )
+        self.gram = _Gram(self.exposure, self.exposure, model.basis)
+        self.squares = self.gram.entrywise(self.gram) if self.p == 2 else None
+        lengths = self.gram.diagonal()
+        self.live = lengths > np.maximum(
+            1e-13 * self.gram.sparse.diagonal(), 1e-18 * lengths.mean()
+        )
+        self.norms = np.sqrt(np.where(self.live, lengths, 0.0))
+
+    def moments(self, weights: Array) -> Array:
+        """diag(A'·X^(p−1)·A), which is λ²·diag(C₀)."""
+        moments = self.norms**2 if self.squares is None else self.squares @ (self.live / weights)
+        return np.where(self.live, moments, 0.0)
+
+    def solve(self, tol: float, deadline: float) -> Array:
+        """The optimal λ."""
+        weights = np.full(len(self.live), 1e-15)
+
+        def diagonal(live: Array) -> Array:
+            weights[self.live] = live
+            return self.moments(weights)[self.live] / live**2
+
+        weights[self.live] = fixed_point(diagonal, self.norms[self.live], self.p, tol, deadline)
+        return weights
+
+    def factor(self, weights: Array) -> SparseFactor:
+        """C₀ rescaled to a unit diagonal."""
+        scale = self.live / np.sqrt(np.where(self.live, self.moments(weights), 1.0))
+        inner = None if self.p == 1 else self.live / np.sqrt(weights)
+        return SparseFactor(self.exposure, self.model.basis, scale, inner, ~self.live)
+
+    def cross(self, weights: Array) -> Array:
+        """diag(A_U'·X^(p−1)·A) for each other exposure."""
+        grams = [
+            _Gram(other, self.exposure, self.model.basis) for other in self.model.exposures[1:]
+        ]
+        rows = [
+            g.diagonal() if self.p == 1 else g.entrywise(self.gram) @ (self.live / weights)
+            for g in grams
+        ]
+        return np.reshape(rows, (len(grams), len(weights))) * self.live
+
+    def upper(self, weights: Array) -> float:
+        trace = float(np.sum(self.moments(weights) / weights))
+        return holder_bound(trace ** (1 / self.p), weights.sum(), self.p)
+
+
+def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Array]:
+    """The optimal λ and c."""
+    degrees = np.diff(model.reach.indptr).astype(float)
+    memory.require(
+        6 * np.minimum(np.sum(degrees**2), float(model.shape[1]) ** 2)
+        + 8.0 * sum(model.shape) * model.basis.shape[1],
+        f"The sparse route on {model.shape[1]:,} units with {model.basis.shape[1]:,} covariates",
+        "Thin out the network, or use fewer covariates.",
+    )
+    tol = min(tol, 1e-22)
+
+    def gradient(c: Array) -> Array:
+        dual = _Dual(model, c)
+        weights = dual.solve(tol, deadline)
+        trace = np.sum(dual.moments(weights) / weights)
+        return -dual.upper(weights) / trace * (dual.cross(weights) @ (1 / weights))
+
+    c = minimize_over_c(gradient, model.gram, 1e-12)
+    dual = _Dual(model, c)
+    weights = dual.solve(tol, deadline)
+    return weights * dual.upper(weights) / weights.sum(), c
+
+
+def sparse_bounds(model: Model, weights: Array, c: Array) -> tuple[SparseFactor, float, float]:
+    """The factor that λ and c give, and the lower and upper bound on J.
+
+    The lower bound is that of the instrument Z = X^((p−1)/2), for which every trace is known.
+    """
+    dual, p = _Dual(model, c), model.p
+    factor, moments, upper = dual.factor(weights), dual.moments(weights), dual.upper(weights)
+    first_stage = float(np.sqrt(moments).sum())
+    if len(c):
+        # Z misses orthogonality by `slope`, which matters only as far as c can move. It cannot move
+        # far, since ‖Y(c)‖ must stay under the bound. A few columns of Y_U limit that distance.
+        slope = dual.cross(weights) @ factor.scale
+        probes = np.linalg.qr(np.random.default_rng(0).normal(size=(factor.shape[1], 64)))[0]
+        sampled = [other @ (factor @ probes) for other in model.exposures[1:]]
+        loadings = np.array([residualize(model.basis, y).ravel() for y in sampled])
+        reach = 2 * upper ** (1 / (2 * exponent(p)))
+        first_stage -= reach * math.sqrt(slope @ np.linalg.solve(loadings @ loadings.T, slope))
+    norm = float(np.sum(moments / weights)) ** (1 - 1 / p)
+    return factor, (max(first_stage, 0.0) ** 2 / norm) ** exponent(p), upper

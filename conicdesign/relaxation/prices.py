@@ -1,0 +1,91 @@
+"""Each constraint's value, slack and shadow price."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from conicdesign.constraints.base import Constraint, Measurement
+from conicdesign.constraints.budget import sets_share
+from conicdesign.constraints.scope import Scope
+from conicdesign.covariance import Covariance
+from conicdesign.exposure.units import Units
+from conicdesign.problem.program import Program, ask
+from conicdesign.relaxation.certificate import Certificate
+
+
+def measure(
+    constraints: Mapping[str, Constraint], units: Units, q: float, covariance: Covariance
+) -> dict[str, Measurement]:
+    """What a covariance makes of each constraint."""
+    if not constraints:
+        return {}
+    scope = Scope(units, q, covariance.labels[covariance.source], covariance.means)
+    return dict(ask(constraints, "_measure", covariance, scope))
+
+
+def as_table(measurements: Mapping[str, Measurement]) -> pd.DataFrame:
+    """A row for each constraint."""
+    labels = pd.Index(list(measurements), name="constraint", dtype=object)
+    return pd.DataFrame(list(measurements.values()), index=labels, columns=Measurement._fields)
+
+
+def shadow_prices(certificate: Certificate) -> pd.DataFrame:
+    """The percent of worst-case variance saved per unit by which each limit is loosened.
+
+    The variance is inversely proportional to the budget q(1−q)·Σλ + μ'b of the certificate, so
+    by the envelope theorem the price of bⱼ is μⱼ over that budget.
+    """
+    proof = certificate._proof
+    program = proof.program
+    budget = sum(
+        m.budget(block) for m, block in zip(proof.multipliers, program.blocks, strict=True)
+    )
+    forced = np.zeros(len(program.rows), bool)
+    for block in program.blocks:
+        if block.limits is not None:
+            forced[block.limits.null_origin] = True
+
+    prices = {}
+    for i, (label, weights) in enumerate(certificate.multipliers.items()):
+        rows, constraint = program.stated[label], program.constraints[label]
+        equal = rows.lower == rows.upper
+        price = 100 * np.where(equal, weights, np.abs(weights)).sum() / (program.variance * budget)
+        if sets_share(constraint):
+            price = 100 * _price_of_q(certificate, budget)
+            prices[label] = price, f"raising q by 0.01 {_effect(price)}"
+        elif label in certificate.assumes:
+            prices[label] = math.nan, "not linear, so it has no single price"
+        elif forced[program.owners == i].any() or constraint._merges(program.scope).nnz:
+            prices[label] = math.nan, "at the edge of what is possible, so it has no finite price"
+        elif abs(price) * program.variance * rows.norms.max(initial=0) < 1e-4:
+            prices[label] = price, "not binding"
+        else:
+            change = "raising the value" if equal.all() else "loosening the limit"
+            prices[label] = price, f"{change} by 0.01 {_effect(price)}"
+    return pd.DataFrame(
+        list(prices.values()), index=list(prices), columns=["shadow_price", "meaning"]
+    )
+
+
+def _price_of_q(certificate: Certificate, budget: float) -> float:
+    """−d log(variance)/dq: through q(1−q), and through the limits that move with q."""
+    program, step = certificate._proof.program, 1e-6
+    weights = certificate._scaled_rows()
+    used = weights != 0
+
+    def spent(at: Program) -> float:
+        limits = np.where(weights > 0, at.rows.upper, at.rows.lower)[used]
+        return float(weights[used] @ (limits / (at.rows.norms[used] * at.variance)))
+
+    through_limits = 0.0
+    if used.any():
+        up, down = (replace(program, q=program.q * (1 + sign * step)) for sign in (1, -1))
+        through_limits = (spent(up) - spent(down)) / (2 * step * program.q * budget)
+    return (1 - 2 * program.q) / program.variance + through_limits
+
+
+def _effect(price: float) -> str:
+    return f"{'lowers' if price >= 0 else 'raises'} the variance by about {abs(price) / 100:.2g}%"

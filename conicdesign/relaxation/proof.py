@@ -1,0 +1,83 @@
+"""The bounds for the whole, unsplit problem, from the blocks' matrices and multipliers."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from conicdesign.linalg import Array, members, power_norm, spectrum
+from conicdesign.problem.model import Piece, combine
+from conicdesign.problem.program import Program
+from conicdesign.relaxation.bounds import Multipliers, holder_bound
+from conicdesign.relaxation.criterion import Cell, criterion
+from conicdesign.relaxation.factors import Factor
+from conicdesign.relaxation.large import sparse_bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """All that a certificate rests on: a factor of C and multipliers for each block, and c."""
+
+    program: Program
+    factors: Sequence[Factor]
+    multipliers: Sequence[Multipliers]
+    c: Array
+
+    def bounds(self) -> tuple[float, float]:
+        """The lower and the upper bound on J, for correlation matrices."""
+        model = self.program.model
+        if self.program.sparse:
+            return sparse_bounds(model, self.multipliers[0].diagonal, self.c)[1:]
+        cells = model.cells(self.program.labels)
+        model.require_dense(cells, "Choose blocks that do not cut the network's edges.")
+        pieces = model.pieces(cells)
+        loadings = [
+            Cell(self._by_block(p, lambda b, a: a @ self.factors[b]), p.spanning) for p in pieces
+        ]
+        return criterion(loadings, model.p), self._upper(pieces)
+
+    def violation(self) -> float:
+        """The largest breach of the unit diagonal or of a scaled constraint row."""
+        breaches = [0.0]
+        for block, factor in zip(self.program.blocks, self.factors, strict=True):
+            if isinstance(factor, np.ndarray):
+                breaches.append(np.abs(np.sum(factor**2, axis=1) - 1).max())
+                breaches.append(0.0 if block.limits is None else block.limits.violation(factor))
+        return float(max(breaches))
+
+    def _upper(self, pieces: Sequence[Piece]) -> float:
+        blocks, p = self.program.blocks, self.program.model.p
+
+        def scaled(b: int, columns: Array) -> Array:
+            return self.multipliers[b].scale_columns(blocks[b], combine(columns, self.c))
+
+        try:
+            norms = [
+                _schatten_norm(self._by_block(piece, scaled), piece.spanning, p) for piece in pieces
+            ]
+        except np.linalg.LinAlgError:
+            return math.inf
+        budget = sum(m.budget(block) for m, block in zip(self.multipliers, blocks, strict=True))
+        return holder_bound(power_norm(np.array(norms), p), budget, p)
+
+    def _by_block(self, piece: Piece, function: Callable[[int, Array], Array]) -> Array:
+        """``function(block, its columns)`` for each block in the piece, side by side."""
+        labels, local = np.unique(self.program.labels[piece.shocks], return_inverse=True)
+        parts = [
+            function(b, piece.factors[..., at])
+            for b, at in zip(labels, members(local), strict=True)
+        ]
+        return np.concatenate(parts, axis=-1)
+
+
+def _schatten_norm(scaled: Array, spanning: Array, p: float) -> float:
+    """‖X‖ₚ for X = scaled·scaled', less what the ``spanning`` covariates surely take from it.
+
+    By Jensen's inequality tr (MXM)ᵖ ≤ tr Xᵖ − tr Q'XᵖQ, which adds up over the cells.
+    """
+    if not spanning.size or math.isinf(p) or not scaled.any():
+        return power_norm(spectrum(scaled), p)
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    kept = np.clip(1 - np.sum((spanning.T @ vectors) ** 2, axis=0), 1e-14, 1)
+    return power_norm(np.maximum(values, 0) * kept ** (1 / p), p)

@@ -1,0 +1,151 @@
+"""The solved relaxation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from conicdesign.covariance import Covariance, CovarianceBlock
+from conicdesign.display import Summarized
+from conicdesign.linalg import Array
+from conicdesign.problem.problem import Problem
+from conicdesign.relaxation import prices
+from conicdesign.relaxation.certificate import Certificate
+from conicdesign.relaxation.criterion import worst_case_variance
+from conicdesign.relaxation.factors import Factor, correlation_entries, correlation_rows
+
+
+class BlockReport(NamedTuple):
+    """How one block was solved."""
+
+    size: int
+    solver: str
+    gap: float
+    time: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Factored(CovarianceBlock):
+    shocks: Array
+    factor: Factor
+    variance: float
+
+    def covariance(self) -> Array:
+        return self.variance * correlation_rows(self.factor, slice(None))
+
+    def entries(self, first: Array, second: Array) -> Array:
+        return self.variance * correlation_entries(self.factor, first, second)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Relaxation(Summarized):
+    """The best covariance matrix Σ for a problem, whether or not a 0/1 design can have it.
+
+    Attributes
+    ----------
+    problem
+        The problem that was solved.
+    certificate
+        The proof of how close to optimal Σ is.
+    """
+
+    problem: Problem
+    certificate: Certificate
+    _reports: Sequence[BlockReport]
+
+    @property
+    def objective(self) -> float:
+        """tr S^(p/(p+1)) at Σ. On large networks it is a close lower bound on that."""
+        return self.certificate.lower_bound
+
+    @property
+    def worst_case_variance(self) -> float:
+        """N^(1/p)·objective^(−(p+1)/p), the variance at σ = 1 of a design with covariance Σ."""
+        return worst_case_variance(self.objective, len(self.problem.outcome_units), self.problem.p)
+
+    @property
+    def q(self) -> float:
+        """The probability of treatment."""
+        return self.certificate._proof.program.q
+
+    @property
+    def c(self) -> pd.Series:
+        """The coefficient on each other exposure in W − cU."""
+        return self.certificate.c
+
+    @property
+    def ell(self) -> pd.Series:
+        """The paper's ℓ: the multipliers of Σ's diagonal, scaled to sum to 1."""
+        diagonal = self.certificate.diagonal
+        return (diagonal / diagonal.sum()).rename("ell")
+
+    @property
+    def blocks(self) -> pd.DataFrame:
+        """Each block's size (after merging), solver, certified gap and time in seconds."""
+        return pd.DataFrame(self._reports).rename_axis("block")
+
+    @property
+    def block_labels(self) -> pd.Series:
+        """The block of each intervention unit."""
+        program = self.certificate._proof.program
+        return program.units.series(program.labels[program.source], "block")
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each constraint's value at Σ, its limits, its slack and its shadow price.
+
+        The price is the percent of worst-case variance saved per unit by which the limit is
+        loosened (for an equality, raised). The column ``meaning`` says it in words.
+        """
+        return self._constraints.copy()
+
+    @cached_property
+    def constraint_cost(self) -> float:
+        """The share by which all constraints together, the budget too, raise the variance."""
+        from conicdesign.relaxation.solve import solve
+
+        if not self.problem.constraints:
+            return 0.0
+        free = solve(self.problem.replace(constraints=()), solver="dual")
+        return self.worst_case_variance / free.worst_case_variance - 1
+
+    def covariance(self) -> pd.DataFrame:
+        """Σ, with q(1−q) on the diagonal."""
+        return self.problem._units.square(self._moments.dense())
+
+    @cached_property
+    def _moments(self) -> Covariance:
+        proof = self.certificate._proof
+        program = proof.program
+        blocks = [
+            _Factored(block.shocks, factor, program.variance)
+            for block, factor in zip(program.blocks, proof.factors, strict=True)
+        ]
+        return Covariance(program.source, np.full(len(program.labels), self.q), blocks)
+
+    @cached_property
+    def _constraints(self) -> pd.DataFrame:
+        measured = prices.measure(
+            self.problem._constraints, self.problem._units, self.q, self._moments
+        )
+        return prices.as_table(measured).join(prices.shadow_prices(self.certificate))
+
+    def _facts(self) -> dict[str, str]:
+        blocks = self.blocks
+        return {
+            "objective": f"{self.objective:.7g}",
+            "worst-case variance": f"{self.worst_case_variance:.5g}",
+            "certified gap": f"{self.certificate.gap:.1e}",
+            "p, q": f"{self.problem.p:g}, {self.q:.4g}",
+            "blocks": f"{len(blocks):,}, of up to {blocks['size'].max():,} units "
+            f"({', '.join(sorted(set(blocks['solver'])))})",
+        }
+
+    def _table(self) -> pd.DataFrame:
+        return self.constraints[["value", "lower", "upper", "meaning"]]
+
+    def _notes(self) -> tuple[str, ...]:
+        return self.certificate._notes()

@@ -1,0 +1,116 @@
+"""One adapter per conic solver: its options, its limits, and how it stops."""
+
+import logging
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+from conicdesign import memory
+from conicdesign.errors import TooLargeError
+
+logger = logging.getLogger(__name__)
+
+CVXPY_LOCK = threading.RLock()
+"""CVXPY is not thread-safe, and Dask may run tasks in threads."""
+
+_REMEDY = "Use solver='auto' or 'dual', or split the problem with blocks=."
+
+
+class Solver(ABC):
+    """A conic solver behind CVXPY."""
+
+    name: str
+    largest_cone: int
+
+    def require(self, order: int, units: int) -> None:
+        """Refuse a semidefinite cone that is too large, before it is built."""
+        work = f"A block of {units:,} units in {self.name} (a cone of order {order:,})"
+        if order > self.largest_cone:
+            raise TooLargeError(
+                f"{work} is too large: it needs about {8e-9 * self._floats(order):,.1f} GB of "
+                f"memory, and the limit is order {self.largest_cone:,}. {_REMEDY}"
+            )
+        memory.require(self._floats(order), work, _REMEDY)
+
+    def solve(self, problem: Any, accuracy: float, deadline: float) -> str:
+        """Solve in place and return CVXPY's status, which is a hint and no evidence.
+
+        This takes ``problem.solve`` apart, because that reports Ctrl-C as a failed solve.
+        """
+        data, chain, inverse = problem.get_problem_data(self.name.upper(), solver_opts={})
+        options = self._options(accuracy, min(max(deadline - time.time(), 1e-3), 1e9))
+        raw = self._run(lambda: chain.solve_via_data(problem, data, solver_opts=options))
+        solution = chain.invert(raw, inverse)
+        logger.debug(
+            "%s: %s after %s iterations", self.name, solution.status, solution.attr.get("num_iters")
+        )
+        if solution.primal_vars:
+            problem.unpack(solution)
+        return solution.status
+
+    @abstractmethod
+    def _floats(self, order: int) -> float: ...
+
+    @abstractmethod
+    def _options(self, accuracy: float, seconds: float) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _run(self, call: Callable[[], Any]) -> Any: ...
+
+
+class _Scs(Solver):
+    """First-order: an eigendecomposition per iteration, and about a hundred iterations."""
+
+    name, largest_cone = "scs", 2_000
+
+    def _floats(self, order: int) -> float:
+        return 150.0 * order**2
+
+    def _options(self, accuracy: float, seconds: float) -> dict[str, Any]:
+        # QDLDL is twice as fast here as the MKL default, and does not depend on the thread count.
+        return {
+            "eps": accuracy,
+            "time_limit_secs": seconds,
+            "max_iters": 5_000,
+            "linear_solver": "qdldl",
+        }
+
+    def _run(self, call: Callable[[], Any]) -> Any:
+        import scs
+
+        raw = call()
+        if raw["info"]["status_val"] == scs.SIGINT:
+            raise KeyboardInterrupt
+        return raw
+
+
+class _Clarabel(Solver):
+    """Interior-point: robust, but it stores a dense square of order n(n+1)/2."""
+
+    name, largest_cone = "clarabel", 130
+
+    def _floats(self, order: int) -> float:
+        return 7 * (order * (order + 1) / 2) ** 2
+
+    def _options(self, accuracy: float, seconds: float) -> dict[str, Any]:
+        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy / 10)
+        return {**tolerances, "time_limit": seconds, "max_threads": 1}
+
+    def _run(self, call: Callable[[], Any]) -> Any:
+        """Clarabel never looks for Ctrl-C, so wait for it in a thread that does."""
+        result: Future[Any] = Future()
+
+        def work() -> None:
+            try:
+                result.set_result(call())
+            except BaseException as error:
+                result.set_exception(error)
+
+        threading.Thread(target=work, daemon=True).start()
+        return result.result()
+
+
+SOLVERS: dict[str, Solver] = {solver.name: solver for solver in (_Scs(), _Clarabel())}
