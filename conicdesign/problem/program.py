@@ -22,6 +22,9 @@ from conicdesign.problem.model import DENSE_ORDER, Model
 CONIC_SIZE = 200
 """The most shocks in a block that goes to a conic solver by default."""
 
+LISTED_SIZE = 2_000
+"""The most shocks in a block that is implemented as a list of assignments."""
+
 
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
