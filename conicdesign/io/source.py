@@ -1,0 +1,99 @@
+"""A file to read, the options that settle its format, and the limits on its size."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from conicdesign import memory
+from conicdesign.errors import InputError, TooLargeError, check_choice
+
+FilePath = str | os.PathLike[str]
+
+MAX_BYTES = 500_000_000
+MAX_CELLS = 50_000_000
+
+_DOUBLES_PER_CELL = 16
+_DOUBLES_PER_BYTE = 0.5
+_REMEDY = "Keep only the rows and columns that you need, and give a large matrix as an edge list."
+_DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", r"\t": "\t", "space": " "}
+
+
+@dataclass
+class Source:
+    """A file, and what the user said about its format. An option left as None is detected."""
+
+    path: FilePath
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    sheet: str | int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | os.PathLike):
+            raise InputError(f"Expected the path of a file, not a {type(self.path).__name__}.")
+        if self.header not in (None, True, False):
+            raise InputError(f"header must be True, False or None, not {self.header!r}.")
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, (".", ","))
+        if self.delimiter is not None:
+            self.delimiter = _delimiter(self.delimiter)
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+
+    def __str__(self) -> str:
+        return os.fspath(self.path)
+
+    @property
+    def suffix(self) -> str:
+        return Path(self.path).suffix.lower()
+
+    def read(self) -> bytes:
+        """The file's content, if it is within the limit."""
+        path = Path(self.path).expanduser()
+        try:
+            self.check_bytes(path.stat().st_size, "holds")
+            content = bytearray()
+            with path.open("rb") as file:
+                while chunk := file.read(2**24):  # A pipe does not know its size.
+                    content += chunk
+                    self.check_bytes(len(content), "holds at least")
+        except OSError as error:
+            raise InputError(f"Cannot read {self}: {error.strerror}. Check the path.") from error
+        return bytes(content)
+
+    def check_bytes(self, size: int, verb: str) -> None:
+        """Refuse a file that holds, or unpacks to, too many bytes."""
+        if size > MAX_BYTES:
+            raise TooLargeError(
+                f"{self} {verb} {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:,.0f} MB. "
+                f"{_REMEDY}"
+            )
+        memory.require(_DOUBLES_PER_BYTE * size, f"Reading {self}", _REMEDY)
+
+    def check_cells(self, count: int) -> None:
+        """Refuse a table with too many cells."""
+        if count > MAX_CELLS:
+            raise TooLargeError(
+                f"{self} has some {count:,} cells, and the limit is {MAX_CELLS:,}. {_REMEDY}"
+            )
+        memory.require(_DOUBLES_PER_CELL * count, f"Reading {self}", _REMEDY)
+
+
+def _delimiter(given: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(str(given).lower(), given)
+    if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(
+            f"delimiter must be one character, or comma, semicolon, tab or space, not {given!r}."
+        )
+    return delimiter
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"There is no encoding called {encoding!r}. Common ones are utf-8, cp1252 (Western "
+            "Europe), cp1251 (Cyrillic), gbk (Chinese) and shift_jis (Japanese)."
+        ) from None
