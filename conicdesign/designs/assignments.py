@@ -1,0 +1,103 @@
+"""Finding 0/1 assignments that meet counts and score well. Each row of an array is one."""
+
+import numpy as np
+
+from conicdesign.constraints.rows import Counts
+from conicdesign.linalg import Array
+
+
+def all_assignments(size: int) -> Array:
+    """All 2^size of them."""
+    return (np.arange(2**size)[:, None] >> np.arange(size)) % 2 == 1
+
+
+def meets(g: Array, counts: Counts) -> Array:
+    """Whether each assignment is within the counts."""
+    return counts.excess(g @ counts.matrix.T) == 0
+
+
+def round_to_counts(margins: Array, counts: Counts, q: float, numbers: Array) -> Array:
+    """Treat where the margin is positive, then flip the closest calls until the counts hold.
+
+    A count that may be rounded down or up first aims for one of the two, picked by ``numbers``
+    so that its mean is right. Rows that could not be mended are left out.
+    """
+    g = margins > 0
+    if not len(counts):
+        return g
+    aims = counts.lower + (numbers < q * counts.matrix.sum(axis=1) - counts.lower)
+    aims = np.minimum(aims, counts.upper)
+    order = np.argsort(np.abs(margins), axis=1, kind="stable")
+    _sweep(g, order, counts.matrix, aims, aims)
+    for _ in range(3):
+        _sweep(g, order, counts.matrix, *(side + 0 * aims for side in (counts.lower, counts.upper)))
+    return g[meets(g, counts)]
+
+
+def _sweep(g: Array, order: Array, matrix: Array, lower: Array, upper: Array) -> None:
+    """Flip each unit in turn if that brings the totals nearer. Small strata come first."""
+    priority = 1 / np.linalg.norm(matrix, axis=1)
+
+    def distance(totals: Array, rows: Array) -> Array:
+        return np.abs(totals - np.clip(totals, lower[rows], upper[rows])) @ priority
+
+    totals, rows = g @ matrix.T, np.arange(len(g))
+    left = distance(totals, rows)
+    for units in order.T:
+        rows = rows[left[rows] > 1e-9]
+        if not len(rows):
+            break
+        moved = totals[rows] + (1 - 2.0 * g[rows, units[rows]])[:, None] * matrix.T[units[rows]]
+        nearer = distance(moved, rows)
+        better = nearer < left[rows] - 1e-12
+        chosen = rows[better]
+        totals[chosen], left[chosen] = moved[better], nearer[better]
+        g[chosen, units[chosen]] ^= True
+
+
+def climb(g: Array, quadratic: Array, linear: Array, counts: Counts, steps: int) -> Array:
+    """Raise g'Hg + h'g within the counts, by flips and swaps.
+
+    Each step flips the most promising unit not yet tried, alone or with its best partner.
+    """
+    g, rows = g.copy(), np.arange(len(g))
+    kinds, kind = np.unique(counts.matrix.T, axis=0, return_inverse=True)
+    moves = np.stack([kinds, -kinds])
+    slope, totals = 2.0 * g @ quadratic + linear, g @ counts.matrix.T
+    tried, noise = np.zeros_like(g), 1e-12 * np.abs(quadratic).max()
+    for _ in range(steps):
+        sign = 1 - 2.0 * g
+        gain = sign * slope + np.diag(quadratic)
+        first = np.argmax(np.where(tried, -np.inf, gain), axis=1)
+        tried[rows, first] = True
+        after = totals + sign[rows, first, None] * counts.matrix.T[first]
+        further = gain + 2 * sign[rows, first, None] * sign * quadratic[first]
+        if len(counts):
+            fits = counts.excess(after[:, None, None] + moves) == 0
+            further[~np.where(g, fits[:, 1, kind.ravel()], fits[:, 0, kind.ravel()])] = -np.inf
+        further[rows, first] = np.where(counts.excess(after) == 0, 0, -np.inf)
+        second = np.argmax(further, axis=1)
+        better = gain[rows, first] + further[rows, second] > noise
+        for at, units in ((rows[better], first), (rows[better & (second != first)], second)):
+            slope[at] += 2 * sign[at, units[at], None] * quadratic[units[at]]
+            totals[at] += sign[at, units[at], None] * counts.matrix.T[units[at]]
+            g[at, units[at]] ^= True
+    return g
+
+
+def best_of_all(quadratic: Array, linear: Array, counts: Counts, keep: int) -> tuple[float, Array]:
+    """The maximum of g'Hg + h'g within the counts, and the ``keep`` best assignments.
+
+    Every assignment is a left and a right half, so all values are one matrix product.
+    """
+    half = len(linear) // 2
+    left, right = all_assignments(half), all_assignments(len(linear) - half)
+    left, right = np.pad(left, ((0, 0), (0, right.shape[1]))), np.pad(right, ((0, 0), (half, 0)))
+    own = [np.sum((side @ quadratic + linear) * side, axis=1) for side in (left, right)]
+    values = np.add.outer(*own) + 2 * left @ quadratic @ right.T
+    for row, lower, upper in zip(counts.matrix, counts.lower, counts.upper, strict=True):
+        totals = np.add.outer(left @ row, right @ row)
+        values[(totals < lower - 1e-7) | (totals > upper + 1e-7)] = -np.inf
+    best = np.argpartition(-values.ravel(), min(keep, values.size - 1))[:keep]
+    down, across = np.divmod(np.sort(best[np.isfinite(values.ravel()[best])]), len(right))
+    return float(values.max()), left[down] | right[across]

@@ -1,0 +1,124 @@
+"""What a block asks of a weighted list of assignments.
+
+With x = (g − q)/√(q(1−q)), the list's correlation matrix is C = Σᵢ wᵢ·xᵢxᵢ'. The marginals and
+every linear constraint are thus limits on the mean of some *feature* of x.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from conicdesign.constraints.rows import Counts
+from conicdesign.linalg import Array, Sparse, column_basis, residualize
+from conicdesign.problem.limits import Limits
+from conicdesign.problem.program import Block, Nonlinear
+
+_MARGINAL_WEIGHT = 30.0
+"""Where not everything can be met, this makes the marginals the last to give way."""
+
+
+@dataclass(frozen=True, eq=False)
+class Demands:
+    """Counts that each assignment must meet, and limits lower ≤ flat·vec(C) ≤ upper."""
+
+    q: float
+    counts: Counts
+    flat: Sparse
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, block: Block, q: float, *, null_as_counts: bool = True) -> Self:
+        """C·v = 0 means v'x = 0 in every draw, so a null vector is best taken as a count."""
+        size = len(block.shocks)
+        limits = Limits.none(size) if block.limits is None else block.limits
+        counts = block.counts or Counts(np.zeros((0, size)), np.zeros(0), np.zeros(0))
+        counted = column_basis(counts.matrix[counts.lower == counts.upper].T)
+        null = limits.null.T[np.abs(residualize(counted, limits.null)).max(axis=0) > 1e-9]
+        demands = cls(q, counts, limits.flat, limits.lower, limits.upper)
+        if not null_as_counts:
+            return demands.with_row(null.T @ null / max(np.sum(null**2), 1), 0.0)
+        totals = q * null.sum(axis=1)
+        sides = np.append(counts.lower, totals), np.append(counts.upper, totals)
+        return replace(demands, counts=Counts(np.vstack([counts.matrix, null]), *sides))
+
+    @property
+    def size(self) -> int:
+        """The number of shocks."""
+        return self.counts.matrix.shape[1]
+
+    @property
+    def paired(self) -> bool:
+        """Whether each assignment stands for itself and its complement, which settles q = 1/2."""
+        return self.q == 0.5
+
+    @cached_property
+    def limits(self) -> Array:
+        """The lower and the upper limit on the mean of each feature."""
+        marginals = np.zeros((2, 0 if self.paired else self.size))
+        return np.hstack([marginals, [self.lower, self.upper]])
+
+    def with_row(self, matrix: Array, upper: float) -> Self:
+        """With one more limit, <matrix, C> ≤ upper."""
+        return replace(
+            self,
+            flat=sparse.vstack([self.flat, sparse.csr_array(matrix.reshape(1, -1))], format="csr"),
+            lower=np.append(self.lower, -math.inf),
+            upper=np.append(self.upper, upper),
+        )
+
+    def standardize(self, g: Array) -> Array:
+        """x."""
+        return (g - self.q) / math.sqrt(self.q * (1 - self.q))
+
+    def features(self, g: Array, first_row: int = 0) -> Array:
+        """x itself unless paired, then x'Bⱼx for each row from ``first_row`` on."""
+        x = np.asfortranarray(self.standardize(g))
+        columns = [x[:, :0] if self.paired or first_row else _MARGINAL_WEIGHT * x]
+        for start, end in zip(
+            self.flat.indptr[first_row:], self.flat.indptr[first_row + 1 :], strict=False
+        ):
+            pairs = np.divmod(self.flat.indices[start:end], self.size)
+            units, local = np.unique(pairs, return_inverse=True)
+            matrix = np.zeros((len(units), len(units)))
+            matrix[tuple(local.reshape(2, -1))] = self.flat.data[start:end]
+            columns.append(np.sum(x[:, units] @ matrix * x[:, units], axis=1))
+        return np.column_stack(columns)
+
+    def penalty(self, theta: Array) -> tuple[Array, Array]:
+        """Λ and h with θ'features = x'Λx + h'x."""
+        marginals, rows = np.split(theta, [len(theta) - len(self.lower)])
+        linear = np.zeros(self.size) if self.paired else _MARGINAL_WEIGHT * marginals
+        return (self.flat.T @ rows).reshape(self.size, self.size), linear
+
+    def in_terms_of_g(self, quadratic: Array, linear: Array) -> tuple[Array, Array, float]:
+        """x'Hx + h'x as g'H̃g + h̃'g + a constant."""
+        origin, step = self.standardize(np.zeros(self.size)), (self.q * (1 - self.q)) ** -0.5
+        constant = float(origin @ quadratic @ origin + linear @ origin)
+        return step**2 * quadratic, step * (linear + 2 * quadratic @ origin), constant
+
+
+def cut(nonlinear: Nonlinear, correlation: Array) -> tuple[Array, float]:
+    """A row that parts C from the nonlinear constraint, through the nearest matrix that meets it.
+
+    The row is a little tighter than it need be, so that a finite number of them is enough.
+    """
+    import cvxpy as cp
+
+    from conicdesign.relaxation.solvers import CVXPY_LOCK
+
+    at = np.ix_(nonlinear.places, nonlinear.places)
+    with CVXPY_LOCK:
+        nearest = cp.Variable(correlation[at].shape, symmetric=True)
+        limits = [cp.diag(nearest) == 1, *nonlinear.compile(nearest)]
+        cp.Problem(cp.Minimize(cp.norm(nearest - correlation[at], "fro")), limits).solve(
+            cp.SCS, eps=1e-9
+        )
+    away, row = correlation[at] - nearest.value, np.zeros_like(correlation)
+    away /= np.linalg.norm(away)
+    np.add.at(row, at, away)
+    return row, float(np.sum(away * nearest.value)) - 1e-3

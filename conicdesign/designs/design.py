@@ -1,0 +1,183 @@
+"""A distribution over 0/1 assignments."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from conicdesign import memory
+from conicdesign.constraints.base import Measurement
+from conicdesign.covariance import Covariance
+from conicdesign.designs.fingerprint import fingerprint_of
+from conicdesign.designs.parts import Part
+from conicdesign.designs.stream import Stream, check_seed, uniforms
+from conicdesign.display import Summarized
+from conicdesign.errors import InputError, check_count
+from conicdesign.linalg import Array, slices
+from conicdesign.problem.problem import Problem
+from conicdesign.relaxation import prices
+from conicdesign.relaxation.certificate import Certificate
+
+MANY_ASSIGNMENTS = 1e12
+"""Where the count of distinct assignments stops."""
+
+FEW_ASSIGNMENTS = 100
+"""Below this many, no test or interval can be trusted at the usual levels."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Summarized):
+    """A distribution over 0/1 assignments, from :func:`implement` or a standard design.
+
+    Attributes
+    ----------
+    problem
+        The problem that it is for. It also defines the instrument and the estimate.
+    method
+        How it was made, such as ``"gaussian"`` or ``"bernoulli"``.
+    certificate
+        That of its relaxation, or for the exact method one over all 0/1 designs. The standard
+        designs have none.
+    """
+
+    problem: Problem
+    method: str
+    _moments: Covariance
+    certificate: Certificate | None = None
+    _shifts: Sequence[Array] = ()
+    """For the exact method, each block's multipliers on the marginals."""
+    _analyses: dict[Any, Any] = field(default_factory=dict)
+    """Instruments that are already worked out."""
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """Each intervention unit's probability of treatment."""
+        return self.problem._units.series(self._moments.means, "probability")
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A SHA-256 of all that decides the draws and the estimate. Saving does not change it."""
+        return fingerprint_of(self.problem, self._moments)
+
+    def covariance(self) -> pd.DataFrame:
+        """The exact covariance of the 0/1 assignment."""
+        return self.problem._units.square(self._moments.dense())
+
+    def draw(self, seed: int) -> pd.Series:
+        """The assignment for this seed: 1 for treated and 0 for control, by unit id."""
+        (g,) = self._draws(check_seed(seed), slice(0, 1))
+        return self.problem._units.series(g.astype(int), "treated")
+
+    def sample(self, n: int, seed: int) -> Array:
+        """An n×K array of draws, in the order of ``problem.intervention_units``.
+
+        The first is ``draw(seed)``.
+        """
+        n, seed, units = check_count("n", n), check_seed(seed), self.problem._units
+        memory.require(float(n) * len(units), f"A sample of {n:,} draws", "Ask for fewer.")
+        draws = np.empty((n, len(units)), int)
+        for span in self._batches(n):
+            draws[span] = self._draws(seed, span)[:, units.rank]
+        return draws
+
+    @property
+    def _parts(self) -> Sequence[Part]:
+        return cast(Sequence[Part], self._moments.blocks)
+
+    @cached_property
+    def _coins(self) -> Array:
+        return np.flatnonzero(self._moments.block_of < 0)
+
+    @cached_property
+    def _ends(self) -> Array:
+        """Where the coins' and each part's random numbers end, within those of one draw."""
+        return np.cumsum([len(self._coins), *(part.width for part in self._parts)])
+
+    def _batches(self, draws: int) -> Iterator[slice]:
+        """Spans of draws that are small enough to hold, with their exposures, at once."""
+        return slices(draws, min(500, 2_000_000 // max(*self.problem.exposure.shape)))
+
+    def _draws(self, seed: int, span: slice, stream: Stream = Stream.ASSIGNMENT) -> Array:
+        """A row of booleans for each draw, in canonical order."""
+        numbers = uniforms(seed, span, int(self._ends[-1]), stream)
+        coins, *rest = np.split(numbers, self._ends[:-1], axis=1)
+        shocks = np.empty((len(numbers), len(self._moments.shock_means)), bool)
+        shocks[:, self._coins] = coins < self._moments.shock_means[self._coins]
+        for part, own in zip(self._parts, rest, strict=True):
+            shocks[:, part.shocks] = part.assign(own)
+        return shocks[:, self._moments.source]
+
+    def _impossible(self, g: Array) -> Array:
+        """The units whose assignment, taken together, the design never draws."""
+        source = self._moments.source
+        shocks = np.bincount(source, g) / np.bincount(source)
+        wrong = (shocks % 1 != 0) | (np.abs(shocks - self._moments.shock_means) == 1)
+        for part in self._parts:
+            wrong[part.shocks] |= not part.possible(shocks[part.shocks] > 0)
+        return wrong[source]
+
+    @cached_property
+    def _effective_assignments(self) -> float:
+        """1/P(two draws are equal), up to ``MANY_ASSIGNMENTS``."""
+        total = -float(np.log1p(-2 * self._moments.coin_variances).sum())
+        for part in self._parts:
+            if total < math.log(MANY_ASSIGNMENTS):
+                total += part.log_variety()
+        return min(math.exp(min(total, 100)), MANY_ASSIGNMENTS)
+
+    @cached_property
+    def _measured(self) -> dict[str, Measurement]:
+        """What the design makes of each constraint."""
+        problem = self.problem
+        q = problem.q or float(np.clip(self._moments.means.mean(), 1e-12, 1 - 1e-12))
+        return prices.measure(problem._constraints, problem._units, q, self._moments)
+
+    @property
+    def _broken(self) -> dict[str, str]:
+        """The constraints that the design does not meet, and by how much."""
+        return {label: _describe(m) for label, m in self._measured.items() if not m.satisfied}
+
+    @property
+    def _breaches(self) -> list[str]:
+        return [f"The design breaks {label!r}: {how}." for label, how in self._broken.items()]
+
+    def _facts(self) -> dict[str, str]:
+        means = self._moments.means
+        low, high = f"{means.min():.4g}", f"{means.max():.4g}"
+        return {
+            "method": self.method,
+            "intervention units": f"{len(means):,}",
+            "probability of treatment": low if low == high else f"{low} to {high}",
+            "independent blocks": f"{len(self._coins) + len(self._parts):,}",
+        }
+
+    def _notes(self) -> tuple[str, ...]:
+        notes = self._breaches
+        if self._effective_assignments < FEW_ASSIGNMENTS:
+            notes.append(
+                f"The design has in effect only {self._effective_assignments:.3g} distinct "
+                "assignments, too few for a test or an interval. A smaller p gives more."
+            )
+        return tuple(notes)
+
+
+def _describe(measured: Measurement) -> str:
+    """A constraint's value beside the limit that is nearest to it."""
+    if measured.lower == measured.upper:
+        return f"its value is {measured.value:.6g}, and must be {measured.upper:.6g}"
+    if measured.upper - measured.value < measured.value - measured.lower:
+        return f"its value is {measured.value:.6g}, and must be at most {measured.upper:.6g}"
+    return f"its value is {measured.value:.6g}, and must be at least {measured.lower:.6g}"
+
+
+def check_design(design: object) -> None:
+    """Refuse anything but a design."""
+    if not isinstance(design, Design):
+        raise InputError(
+            f"Expected a Design, not a {type(design).__name__}. Use implement(solve(problem)), or "
+            "a standard design such as bernoulli(problem)."
+        )

@@ -1,0 +1,189 @@
+"""The best of all 0/1 designs (Proposition 1), by column generation.
+
+The conic model is solved with C held to the convex hull of a list. Its multiplier D on that hull,
+and h on the marginals, give the row <D, C> ≤ max (x'Dx + h'x) over *all* assignments, which every
+0/1 design meets. That row makes the bound, and the assignments that attain it join the list.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from conicdesign import parallel
+from conicdesign.covariance import Covariance
+from conicdesign.designs.assignments import best_of_all
+from conicdesign.designs.demands import Demands
+from conicdesign.designs.design import Design
+from conicdesign.designs.mixture import Mixture
+from conicdesign.errors import warn
+from conicdesign.linalg import Array
+from conicdesign.problem.model import combine
+from conicdesign.problem.program import Block, Nonlinear
+from conicdesign.relaxation.bounds import Multipliers, tighten
+from conicdesign.relaxation.conic import Answer, Request, solve_conic
+from conicdesign.relaxation.criterion import Cell, criterion
+from conicdesign.relaxation.feasibility import Infeasible
+from conicdesign.relaxation.proof import Proof
+from conicdesign.relaxation.relaxation import Relaxation
+from conicdesign.relaxation.routes import Workers
+from conicdesign.relaxation.solve import certificate_of
+from conicdesign.relaxation.solvers import SOLVERS
+
+EXACT_SIZE = 20
+"""The most shocks in a block, all of whose 2^size assignments are gone through."""
+
+_TOL = 1e-6
+_ROUNDS = 40
+_NEW_ASSIGNMENTS = 300
+
+
+class _Hull:
+    """C = Σᵢ wᵢ·xᵢxᵢ' with the right marginals, as a convex constraint for the conic model."""
+
+    def __init__(self, mixture: Mixture) -> None:
+        self.demands, self.x = mixture.demands, mixture.demands.standardize(mixture.g)
+        self.units = np.arange(self.demands.size)
+
+    def compile(self, sigma: Any) -> list[Any]:
+        import cvxpy as cp
+
+        first, second = np.triu_indices(len(self.units), 1)
+        self.weights = cp.Variable(len(self.x), nonneg=True)
+        self.moments = (
+            sigma[first, second] == (self.x[:, first] * self.x[:, second]).T @ self.weights
+        )
+        self.marginals = self.x.T @ self.weights == 0
+        unless_paired = [] if self.demands.paired else [self.marginals]
+        return [self.moments, cp.sum(self.weights) == 1, *unless_paired]
+
+    def violation(self, sigma: Array) -> float:
+        raise NotImplementedError("the design is built from the weights, so it is in the hull")
+
+    def multipliers(self) -> tuple[Array, Array]:
+        """D and h."""
+        upper = np.zeros((len(self.units),) * 2)
+        upper[np.triu_indices(len(upper), 1)] = self.moments.dual_value
+        shift = np.zeros(len(upper)) if self.demands.paired else -self.marginals.dual_value
+        return (upper + upper.T) / 2, shift
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """A block's list, and the multipliers of its bound at c."""
+
+    mixture: Mixture
+    multipliers: Multipliers
+    shift: Array
+    upper: float
+    c: Array
+
+
+def hull_limit(block: Block, q: float, matrix: Array, shift: Array) -> tuple[float, Array]:
+    """The most that <matrix, C> is under any 0/1 design, and the assignments that come closest."""
+    demands = Demands.of(block, q)
+    quadratic, linear, constant = demands.in_terms_of_g(matrix, shift)
+    top, best = best_of_all(quadratic, linear, demands.counts, _NEW_ASSIGNMENTS)
+    return top + constant, best
+
+
+def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], workers: Workers) -> Design:
+    """Improve feasible lists until no assignment at all could improve them further."""
+    proof = relaxation.certificate._proof
+    program = proof.program
+    known = [
+        _Solved(mixture, multipliers, np.zeros(mixture.demands.size), math.inf, proof.c)
+        for mixture, multipliers in zip(mixtures, proof.multipliers, strict=True)
+    ]
+    groups = [known] if len(proof.c) else [[solved] for solved in known]
+    results = list(
+        parallel.run(
+            partial(_generate, p=program.model.p),
+            groups,
+            n_jobs=workers.n_jobs,
+            progress="Solving exactly" if workers.progress else None,
+        )
+    )
+    solved, gap = [s for group, _ in results for s in group], max(gap for _, gap in results)
+    if gap > _TOL:
+        warn(f"The exact method stopped at a certified gap of {gap:.2g}, above {_TOL:g}.")
+
+    proof = Proof(
+        program, [s.mixture.factor() for s in solved], [s.multipliers for s in solved], solved[0].c
+    )
+    parts = [s.mixture.part() for s in solved if s.mixture.demands.size > 1]
+    moments = Covariance(program.source, np.full(len(program.labels), program.q), parts)
+    certificate = certificate_of(proof, *proof.bounds())
+    return Design(relaxation.problem, "exact", moments, certificate, [s.shift for s in solved])
+
+
+def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
+    """The best lists for blocks that share c, and their gap."""
+    best = bound = [_bounded(s.mixture, s.multipliers, s.shift, s.c, p) for s in known]
+    lists, c, lower = [s.mixture for s in known], known[0].c, _value(known, p)
+    for _ in range(_ROUNDS):
+        if lower >= (1 - _TOL / 2) * sum(s.upper for s in bound):
+            break
+        hulls = [_Hull(mixture) for mixture in lists]
+        requests = [_request(*pair, c) for pair in zip(lists, hulls, strict=True)]
+        try:
+            answers = solve_conic(requests, p, SOLVERS["clarabel"], 1e-8, math.inf)
+        except Infeasible:
+            answers = None
+        if answers is None:
+            break
+        priced = [_price(*triple, p) for triple in zip(lists, hulls, answers, strict=True)]
+        solved, c = [s for s, _ in priced], answers[0].c
+        if all(s.mixture.feasible for s in solved) and _value(solved, p) > lower:
+            best, lower = solved, _value(solved, p)
+        bound = min(bound, solved, key=lambda group: sum(s.upper for s in group))
+        lists = [s.mixture.extended(found, 1e-12) for s, found in priced]
+    upper = sum(s.upper for s in bound)
+    combined = [
+        replace(dual, mixture=primal.mixture) for dual, primal in zip(bound, best, strict=True)
+    ]
+    return combined, 1 - lower / upper if upper > 0 else 0.0
+
+
+def _value(solved: Sequence[_Solved], p: float) -> float:
+    return criterion([Cell.closed(s.mixture.factors @ s.mixture.factor()) for s in solved], p)
+
+
+def _request(mixture: Mixture, hull: _Hull, c: Array) -> Request:
+    block = mixture.block
+    if hull.demands.size > 1:
+        block = replace(
+            block, nonlinear=(*block.nonlinear, Nonlinear("hull", hull, hull.units, 1.0))
+        )
+    return Request(block, mixture.factors, mixture.factor(), c)
+
+
+def _price(mixture: Mixture, hull: _Hull, answer: Answer, p: float) -> tuple[_Solved, Array]:
+    """The list with the solver's weights, its bound, and the assignments to add."""
+    block, multipliers, size = mixture.block, answer.multipliers, mixture.demands.size
+    if size == 1:
+        return _bounded(mixture, multipliers, np.zeros(1), answer.c, p), mixture.g
+    matrix, shift = hull.multipliers()
+    limit, found = hull_limit(block, mixture.demands.q, matrix, shift)
+    if block.nonlinear and multipliers.assumed is not None:
+        limit += multipliers.assumed_limit - np.sum(matrix * answer.correlation)
+        matrix = multipliers.assumed
+    multipliers = replace(multipliers, assumed=matrix, assumed_limit=limit)
+
+    # The cuts that stood in for nonlinear constraints are not needed here.
+    demands = Demands.of(block, mixture.demands.q)
+    logs = np.log(np.maximum(hull.weights.value, 1e-300))
+    state = replace(mixture.state, log_weights=logs, theta=np.zeros(demands.limits.shape[1]))
+    mixture = replace(mixture, demands=demands, features=demands.features(mixture.g), state=state)
+    return _bounded(mixture.pruned(len(logs)).settled(), multipliers, shift, answer.c, p), found
+
+
+def _bounded(
+    mixture: Mixture, multipliers: Multipliers, shift: Array, c: Array, p: float
+) -> _Solved:
+    scaled, upper = tighten(mixture.block, combine(mixture.factors, c), multipliers, p)
+    ratio = scaled.assumed_limit / multipliers.assumed_limit if multipliers.assumed_limit else 1.0
+    return _Solved(mixture, scaled, ratio * shift, upper, c)

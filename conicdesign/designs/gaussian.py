@@ -1,0 +1,190 @@
+"""Gaussian rounding: draw ξ with correlation matrix R, and treat where ξ > t = Φ⁻¹(1−q)."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri, owens_t
+
+from conicdesign import memory
+from conicdesign.designs.parts import Part
+from conicdesign.linalg import Array, Sparse, slices, thin_svd
+from conicdesign.problem.model import DENSE_ORDER
+from conicdesign.relaxation.factors import (
+    Factor,
+    SparseFactor,
+    correlation_entries,
+    correlation_rows,
+)
+
+_TIED = 1 - 1e-12
+_NEGLIGIBLE = 0.01
+"""The correlation below which the rough product takes the rounded covariance to be linear."""
+
+
+def rounded_covariance(correlation: Array, q: float) -> Array:
+    """q(1−q) − 2·T(t, √((1−ρ)/(1+ρ))) with Owen's T, which is arcsin(ρ)/2π at q = 1/2."""
+    rho = np.where(np.abs(correlation) > _TIED, np.sign(correlation), correlation)
+    if q == 0.5:
+        return np.arcsin(rho) / (2 * np.pi)
+    with np.errstate(divide="ignore"):
+        return q * (1 - q) - 2 * owens_t(ndtri(q), np.sqrt((1 - rho) / (1 + rho)))
+
+
+def round_factor(shocks: Array, factor: Factor, q: float) -> "Rounded":
+    """The part that rounds R = FF'."""
+    if isinstance(factor, SparseFactor):
+        return SparseGaussian(shocks, factor, q)
+    axes, scales, _ = thin_svd(factor)
+    keep = scales > 1e-10
+    return Gaussian(shocks, axes[:, keep], scales[keep], q)
+
+
+class Rounded(Part):
+    """What dense and sparse factors share."""
+
+    q: float
+
+    @property
+    @abstractmethod
+    def _factor(self) -> Factor: ...
+
+    @abstractmethod
+    def latent(self, normals: Array) -> Array:
+        """A row of ξ for each row of independent standard normals."""
+
+    def assign(self, numbers: Array) -> Array:
+        return self.latent(ndtri(numbers)) > -ndtri(self.q)
+
+    def covariance(self) -> Array:
+        return rounded_covariance(correlation_rows(self._factor, slice(None)), self.q)
+
+    def entries(self, first: Array, second: Array) -> Array:
+        return rounded_covariance(correlation_entries(self._factor, first, second), self.q)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Rounded):
+    """ξ = axes·diag(scales)·axes'·η, by the one root of R that no choice of eigenvectors alters."""
+
+    kind = "gaussian"
+    shocks: Array
+    axes: Array
+    scales: Array
+    q: float
+
+    @property
+    def width(self) -> int:
+        return len(self.shocks)
+
+    @property
+    def _factor(self) -> Array:
+        return self.axes * self.scales
+
+    def latent(self, normals: Array) -> Array:
+        return (normals @ self.axes * self.scales) @ self.axes.T
+
+    def multiply(self, vectors: Array) -> Array:
+        factor, size = self._factor, len(self.shocks)
+        stripes = (factor[rows] @ factor.T for rows in slices(size, 4_000_000 // size))
+        return np.vstack([rounded_covariance(rho, self.q) @ vectors for rho in stripes])
+
+    def multiply_roughly(self, vectors: Array) -> Array:
+        return self._dense @ vectors
+
+    @cached_property
+    def _dense(self) -> Array:
+        return self.covariance()
+
+    def possible(self, g: Array) -> bool:
+        """Tied shocks must agree. At a low rank, a linear program looks for a ξ that gives g."""
+        size, rank = self.axes.shape
+        if rank == size or size > DENSE_ORDER:
+            return True
+        signed = (2.0 * g - 1)[:, None] * self._factor
+        opposed = signed @ signed.T < -_TIED
+        if (opposed & ((g[:, None] != g) | (self.q == 0.5))).any():
+            return False
+        if rank > min(size / 2, 100):
+            return True
+
+        from scipy.optimize import linprog
+
+        limits = (2.0 * g - 1) * ndtri(self.q)
+        widest = linprog(
+            -np.eye(rank + 1)[-1], np.column_stack([-signed, np.ones(size)]), limits, bounds=(-9, 9)
+        )
+        return not widest.success or widest.x[-1] > 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGaussian(Rounded):
+    """ξ = F·η, for the closed-form factor of a large network."""
+
+    kind = "sparse_gaussian"
+    shocks: Array
+    factor: SparseFactor
+    q: float
+
+    @property
+    def width(self) -> int:
+        return self.factor.shape[1]
+
+    @property
+    def _factor(self) -> SparseFactor:
+        return self.factor
+
+    def latent(self, normals: Array) -> Array:
+        return (self.factor @ np.ascontiguousarray(normals.T)).T
+
+    def possible(self, g: Array) -> bool:
+        """Tied shocks must agree. They are those with the same ξ in a few trial draws."""
+        trials = self.latent(np.random.default_rng(0).normal(size=(4, self.width))).T
+        tie = np.unique(np.round(trials, 9), axis=0, return_inverse=True)[1].ravel()
+        return bool(np.all(np.bincount(tie, g) % np.bincount(tie) == 0))
+
+    def multiply(self, vectors: Array) -> Array:
+        """The rough product, and the rest by its series, for which single precision is ample."""
+        t = float(ndtri(self.q))
+        square, cube = self._slope * t**2 / 2, self._slope * (t**2 - 1) ** 2 / 6
+        product, single = self.multiply_roughly(vectors), vectors.astype(np.float32)
+        for rows, rho in self._stripes():
+            rho *= np.abs(rho) <= _NEGLIGIBLE
+            product[rows] += (rho * rho * (square + cube * rho)).T @ single
+        return product
+
+    def multiply_roughly(self, vectors: Array) -> Array:
+        linear = self.factor @ self.factor.transposed_times(vectors)
+        return self._slope * linear + self._remainder @ vectors
+
+    @property
+    def _slope(self) -> float:
+        """φ(t)², the derivative of the rounded covariance at ρ = 0."""
+        return float(np.exp(-(ndtri(self.q) ** 2)) / (2 * np.pi))
+
+    @cached_property
+    def _remainder(self) -> Sparse:
+        """The rounded covariance less slope·R, where R is not negligible."""
+        stripes = []
+        for rows, rho in self._stripes():
+            at = np.flatnonzero(np.abs(rho) > _NEGLIGIBLE)
+            if rows.start == 0:
+                memory.require(
+                    3.0 * len(at) * len(rho) / rho.shape[1],
+                    f"The covariance of {len(rho):,} rounded units",
+                    "Choose p = 1, whose correlations reach less far.",
+                )
+            kept = rho.ravel()[at].astype(float)
+            kept = np.where(np.abs(kept) > 1 - 1e-6, np.sign(kept), kept)
+            values = rounded_covariance(kept, self.q) - self._slope * kept
+            across, down = np.divmod(at.astype(np.int32), rho.shape[1])
+            stripes.append(sparse.csr_array((values, (down, across)), shape=rho.shape[::-1]))
+        return sparse.vstack(stripes, format="csr")
+
+    def _stripes(self) -> Iterator[tuple[slice, Array]]:
+        """R in single precision, a few columns at a time."""
+        factor = self.factor.astype(np.float32)
+        return ((at, correlation_rows(factor, at).T) for at in slices(len(self.shocks), 32))

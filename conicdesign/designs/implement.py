@@ -1,0 +1,135 @@
+"""From the relaxed covariance to a design that can be drawn."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from conicdesign import parallel
+from conicdesign.covariance import Covariance
+from conicdesign.designs import exact, mixture
+from conicdesign.designs.design import Design
+from conicdesign.designs.gaussian import round_factor
+from conicdesign.designs.parts import Part
+from conicdesign.errors import InfeasibleError, InputError, TooLargeError, check_choice, warn
+from conicdesign.problem.program import LISTED_SIZE, Block
+from conicdesign.relaxation.relaxation import Relaxation
+from conicdesign.relaxation.routes import Workers
+
+METHODS = ("auto", "gaussian", "mixture", "exact")
+
+
+def implement(
+    relaxation: Relaxation,
+    *,
+    method: str = "auto",
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Design:
+    """Turn the relaxed Σ into a distribution over 0/1 assignments. No randomness is involved.
+
+    Parameters
+    ----------
+    method
+        ``"gaussian"`` is the paper's rounding. It works at any size, but keeps few constraints,
+        and warns of those that it breaks. ``"mixture"`` optimises a weighted list of assignments
+        for each block of up to 2,000 units: it keeps every constraint and has a lower variance.
+        ``"exact"`` finds the best of all 0/1 designs, for blocks of up to 20 units. ``"auto"``
+        rounds if that keeps every constraint, and else uses mixtures for the constrained blocks.
+    n_jobs, progress
+        As for :func:`solve`.
+
+    Raises
+    ------
+    InfeasibleError
+        If no 0/1 design was found to meet a constraint. It gives the closest value reached.
+    TooLargeError
+        Before any work, if a block is too large for the method.
+    """
+    if not isinstance(relaxation, Relaxation):
+        raise InputError(
+            f"Expected a Relaxation, not a {type(relaxation).__name__}. Use solve(problem)."
+        )
+    check_choice("method", method, METHODS)
+    blocks = relaxation.certificate._proof.program.blocks
+    with parallel.threads_for(max(len(block.shocks) for block in blocks)):
+        design = _implement(relaxation, blocks, method, Workers(n_jobs, progress))
+    for label, how in design._broken.items():
+        warn(
+            f"Gaussian rounding breaks {label!r}: {how} (the relaxation has "
+            f"{relaxation.constraints.value[label]:.6g}). Use method='mixture' to keep it."
+        )
+    return design
+
+
+def _implement(
+    relaxation: Relaxation, blocks: Sequence[Block], method: str, workers: Workers
+) -> Design:
+    counted = any(block.counts is not None and len(block.shocks) > 1 for block in blocks)
+    if method == "gaussian" or (method == "auto" and not counted):
+        design = _assemble(relaxation, "gaussian", {})
+        if method == "gaussian" or not design._broken:
+            return design
+
+    listed = [
+        b for b, block in enumerate(blocks) if method != "auto" or block.constrained or block.counts
+    ]
+    _require_size(max(len(blocks[b].shocks) for b in listed), method)
+    proof = relaxation.certificate._proof
+    model = proof.program.model
+    mixtures = mixture.optimize(
+        [blocks[b] for b in listed],
+        [model.piece(blocks[b].shocks).factors for b in listed],
+        [np.asarray(proof.factors[b]) for b in listed],
+        relaxation.q,
+        model.p,
+        proof.c,
+        workers,
+        move_c=len(listed) == len(blocks),
+    )
+    design = _assemble(
+        relaxation, "mixture", dict(zip(listed, (m.part() for m in mixtures), strict=True))
+    )
+    _require_kept(design, all(m.feasible for m in mixtures))
+    if method == "exact":
+        design = exact.optimize(relaxation, mixtures, workers)
+        _require_kept(design, True)
+    return design
+
+
+def _assemble(relaxation: Relaxation, method: str, lists: dict[int, Part]) -> Design:
+    """The design with these lists, that rounds the other blocks."""
+    proof, q = relaxation.certificate._proof, relaxation.q
+    parts = [
+        lists.get(b) or round_factor(block.shocks, factor, q)
+        for b, (block, factor) in enumerate(zip(proof.program.blocks, proof.factors, strict=True))
+        if len(block.shocks) > 1
+    ]
+    moments = Covariance(proof.program.source, np.full(len(proof.program.labels), q), parts)
+    return Design(relaxation.problem, method, moments, relaxation.certificate)
+
+
+def _require_size(size: int, method: str) -> None:
+    if method == "exact" and size > exact.EXACT_SIZE:
+        raise TooLargeError(
+            f"The exact method takes blocks of up to {exact.EXACT_SIZE} units, and one has "
+            f"{size:,}. Use method='mixture', or split the problem with blocks=. An intercept "
+            "joins all blocks of a small problem."
+        )
+    if size > LISTED_SIZE:
+        raise TooLargeError(
+            f"A mixture takes blocks of up to {LISTED_SIZE:,} units, and one has {size:,}. State "
+            "the constraints within smaller groups, such as FixedCount(villages), split the "
+            "problem with blocks=, or use method='gaussian', which may not keep the constraints."
+        )
+
+
+def _require_kept(design: Design, marginals_met: bool) -> None:
+    broken = design._broken
+    if marginals_met and not broken:
+        return
+    closest = "; ".join(f"{label!r}: {how}" for label, how in broken.items())
+    raise InfeasibleError(
+        "The relaxation meets the constraints, but no 0/1 design was found that does. The closest "
+        f"one misses {closest or 'the probability of treatment'}. Loosen the limit.",
+        broken or design._measured,
+    )
