@@ -1,0 +1,1 @@
+"""Instruments, estimates and randomisation tests."""

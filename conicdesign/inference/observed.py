@@ -1,0 +1,74 @@
+"""An experiment's assignment and outcomes, checked and matched to the design by id."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from conicdesign.designs.design import Design, check_design
+from conicdesign.designs.standard import zero_or_one
+from conicdesign.errors import InputError, check_choice, listing, warn
+from conicdesign.exposure.units import finite_numbers
+from conicdesign.inference.analysis import Analysis, first_stages
+from conicdesign.linalg import Array
+
+
+def read_assignment(design: Design, g: Any) -> Array:
+    """The assignment as one canonical column, with a warning if the design never draws it."""
+    check_design(design)
+    column = design.problem._units.column(g, "The assignment")
+    values = zero_or_one(column, "The assignment")
+    if (impossible := design._impossible(values)).any():
+        warn(
+            f"The design could not have drawn this assignment: see the {impossible.sum():,} units "
+            f"{listing(column.index[impossible])}. The results hold only for a draw from the "
+            "design. Check that it is the one that was drawn, and not the treatment taken up."
+        )
+    return values[:, None]
+
+
+def read_outcome(column: pd.Series, missing: str) -> tuple[Array, Array | None]:
+    """The observed values, and their rows unless those are all."""
+    check_choice("missing", missing, ("error", "drop"))
+    what = "The outcome" if column.name in (None, 0) else f"The outcome {column.name!r}"
+    absent = column.isna().to_numpy()
+    if absent.all():
+        raise InputError(f"{what} is missing for every unit. Check the column and its ids.")
+    if absent.any() and missing == "error":
+        raise InputError(
+            f"{what} is missing for {absent.sum():,} of {len(absent):,} outcome units: "
+            f"{listing(column.index[absent])}. Add them, or pass missing='drop' (--drop-missing) "
+            "to rebuild the instrument for the rest. That is valid only if the treatment does "
+            "not affect who is missing."
+        )
+    return finite_numbers(column[~absent], what), np.flatnonzero(~absent) if absent.any() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The instruments z and the regressors x under the observed assignment, and Z'X."""
+
+    analysis: Analysis
+    z: Array
+    x: Array
+    first_stage: Array
+
+    @classmethod
+    def of(cls, analysis: Analysis, g: Array) -> "Observed":
+        x, centred = analysis.realize(g)
+        z = analysis.instruments.apply(centred)
+        (first_stage,), (regular,) = first_stages(z, x)
+        if not regular:
+            raise InputError(
+                "The first stage is zero: under this assignment the exposures do not vary apart "
+                "from the covariates and each other, so their effects cannot be estimated. Check "
+                f"the assignment, which treats {g.sum():,} of {len(g):,} units."
+            )
+        return cls(analysis, z[..., 0], x[..., 0], first_stage)
+
+    def fit(self, y: Array) -> tuple[Array, Array]:
+        """θ̂ = (Z'X)⁻¹Z'y, and the residuals."""
+        y = self.analysis.residualize(y[:, None])[:, 0]
+        coefficients = np.linalg.solve(self.first_stage, self.z @ y)
+        return coefficients, y - coefficients @ self.x

@@ -1,0 +1,180 @@
+"""Instruments for large connected networks, where S can be applied but not decomposed.
+
+The whitening (S + δ)^(−1/(p+1)) is a fixed Chebyshev polynomial in a rough S. That costs a little
+efficiency and no validity, since the standard error uses the same polynomial and the exact Σ.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from conicdesign.covariance import Covariance
+from conicdesign.designs.parts import Part
+from conicdesign.designs.stream import uniforms
+from conicdesign.inference.instruments import Instruments, Spectrum
+from conicdesign.linalg import Array, exponent, residualize
+from conicdesign.problem.model import Model
+
+_DEGREE = 300
+_WRITTEN_OUT = 300
+
+
+class _RoughCovariance:
+    """Σ as an operator: its small blocks in one sparse matrix, and the large ones as they are."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self._large: list[Part] = []
+        size = len(covariance.shock_means)
+        pieces = [(covariance.coin_variances, np.arange(size), np.arange(size))]
+        for block in covariance.blocks:
+            if isinstance(block, Part) and len(block.shocks) > _WRITTEN_OUT:
+                self._large.append(block)
+            else:
+                down, across = np.meshgrid(block.shocks, block.shocks)
+                pieces.append((block.covariance().ravel(), down.ravel(), across.ravel()))
+        values, down, across = map(np.concatenate, zip(*pieces, strict=True))
+        self._small = sparse.csr_array((values, (down, across)), shape=(size, size))
+
+    def __matmul__(self, vectors: Array) -> Array:
+        product = self._small @ vectors
+        for part in self._large:
+            product[part.shocks] = part.multiply_roughly(vectors[part.shocks])
+        return product
+
+
+class _Whitener:
+    """A polynomial in S = M·W·Σ·W'·M for one W, with S scaled into [−1, 1]."""
+
+    def __init__(self, model: Model, c: Array, sigma: _RoughCovariance, power: float) -> None:
+        first, *others = model.exposures
+        for coefficient, other in zip(c, others, strict=True):
+            first = first - coefficient * other
+        self.exposure, self._basis, self._sigma = sparse.csr_array(first), model.basis, sigma
+        size = model.shape[0]
+        operator = LinearOperator(
+            (size, size), lambda v: self._times(v.reshape(-1, 1)), dtype=float
+        )
+        self.largest = float(eigsh(operator, 1, v0=_probes(size, 1), tol=1e-4)[0][0])
+        floor = self.largest * (2 / _DEGREE) ** 2
+        self._low, self._high = -floor / 2, 1.01 * self.largest
+        self._series = chebyshev.Chebyshev.interpolate(
+            lambda t: (self.eigenvalue(t) + floor) ** -power, _DEGREE if power else 0
+        ).coef.astype(float)
+
+    def eigenvalue(self, t: Array) -> Array:
+        """From [−1, 1] back to the scale of S."""
+        return self._low + (t + 1) / 2 * (self._high - self._low)
+
+    def at(self, t: Array) -> Array:
+        """The polynomial on [−1, 1]."""
+        return chebyshev.chebval(t, self._series)
+
+    def terms(self, vectors: Array) -> Iterator[Array]:
+        """T₀(S)·V, T₁(S)·V, …"""
+        middle, half = (self._high + self._low) / 2, (self._high - self._low) / 2
+        yield vectors
+        before, now = vectors, (self._times(vectors) - middle * vectors) / half
+        while True:
+            yield now
+            before, now = now, 2 / half * (self._times(now) - middle * now) - before
+
+    def __matmul__(self, vectors: Array) -> Array:
+        total = np.zeros_like(vectors)
+        for coefficient, term in zip(self._series, self.terms(vectors), strict=False):
+            total += coefficient * term
+        return total
+
+    def _times(self, vectors: Array) -> Array:
+        weights = self.exposure.T @ residualize(self._basis, vectors)
+        return residualize(self._basis, self.exposure @ (self._sigma @ weights))
+
+
+class PolynomialInstruments(Instruments):
+    """Its objective and spectrum are estimates from random probes, not bounds."""
+
+    first_stage = None
+
+    def __init__(self, model: Model, covariance: Covariance, whitened: bool) -> None:
+        self._model, self._covariance, self._sigma = model, covariance, _RoughCovariance(covariance)
+        self._probes = residualize(
+            model.basis, _probes(model.shape[0], 6 + 150_000 // model.shape[0])
+        )
+        power = whitened / (model.p + 1)
+        self.c = self._orthogonal_c(self._probes)
+        for _ in range(3 if power and len(self.c) else 0):
+            self.c = self._orthogonal_c(_Whitener(model, self.c, self._sigma, power) @ self._probes)
+        self._whitener = _Whitener(model, self.c, self._sigma, power)
+        self._exposures = [
+            self._whitener.exposure if whitened else model.exposures[0],
+            *model.exposures[1:],
+        ]
+
+    def apply(self, centred: Array) -> Array:
+        first, *others = (residualize(self._model.basis, w @ centred) for w in self._exposures)
+        return np.array([self._whitener @ first, *others])
+
+    def adjoint(self, residuals: Array) -> Array:
+        first, *others = self._exposures
+        return np.array(
+            [first.T @ (self._whitener @ residuals), *(u.T @ residuals for u in others)]
+        )
+
+    def score_covariance(self, residuals: Array) -> Array:
+        weights = self.adjoint(residuals)
+        products = np.split(
+            self._covariance.multiply(np.hstack(list(weights))), len(weights), axis=1
+        )
+        return np.einsum("ikn,jkn->nij", weights, np.array(products))
+
+    @cached_property
+    def objective(self) -> float:  # type: ignore[override]
+        """(E[z'x]²/‖Var z‖)ᵃ, in the Schatten norm that is dual to p."""
+        p, (values, whitened, weights) = self._model.p, self._quadrature
+        variances = whitened**2 * values
+        norm = variances.max()
+        if p > 1:
+            norm *= (weights @ (variances / norm) ** (1 / (1 - 1 / p))) ** (1 - 1 / p)
+        return float((weights @ (whitened * values)) ** 2 / norm) ** exponent(p)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:  # type: ignore[override]
+        values, whitened, weights = self._quadrature
+        variances = whitened**2 * values
+        dimension = (weights @ variances) ** 2 / (weights @ variances**2)
+        return Spectrum(float(weights @ values), self._whitener.largest, math.nan, dimension)
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array, Array]:
+        """Eigenvalues λ, the polynomial there, and weights w with tr f(S) ≈ Σ w·f(λ).
+
+        Each product gives two Chebyshev moments, as 2·Tⱼ·Tₖ = Tⱼ₊ₖ + Tⱼ₋ₖ.
+        """
+        terms, products = self._whitener.terms(self._probes), []
+        now = next(terms)
+        for _ in range(_DEGREE // 2):
+            before, now = now, next(terms)
+            products += [np.vdot(before, before), np.vdot(before, now)]
+        moments = 2 * np.array(products) - np.tile(products[:2], _DEGREE // 2)
+        nodes = chebyshev.chebpts1(4 * _DEGREE)
+        density = (2 * chebyshev.chebval(nodes, moments) - moments[0]) / len(nodes)
+        values = np.maximum(self._whitener.eigenvalue(nodes), 0)
+        return values, self._whitener.at(nodes), density / self._probes.shape[1]
+
+    def _orthogonal_c(self, whitened_probes: Array) -> Array:
+        """The c with tr(P·(W − cU)·Σ·U') = 0, given the probes times P."""
+        exposures = self._model.exposures
+        left = [w.T @ whitened_probes for w in exposures]
+        right = [self._sigma @ (u.T @ self._probes) for u in exposures[1:]]
+        traces = np.array([[np.vdot(w, u) for w in left] for u in right]).reshape(
+            len(right), len(left)
+        )
+        return np.linalg.solve(traces[:, 1:], traces[:, 0])
+
+
+def _probes(size: int, count: int) -> Array:
+    return np.where(uniforms(0, slice(0, size), count) < 0.5, -1.0, 1.0)
