@@ -1,0 +1,1 @@
+"""Evaluation, simulation, power and the choice of p."""

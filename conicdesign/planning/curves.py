@@ -1,0 +1,60 @@
+"""What a larger budget, or a looser constraint, would buy."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from conicdesign.constraints.base import Constraint
+from conicdesign.constraints.budget import Budget, sets_share
+from conicdesign.constraints.count import FixedCount
+from conicdesign.errors import InfeasibleError, check_number
+from conicdesign.problem.problem import Problem, check_problem
+from conicdesign.relaxation.share import depends_on_q
+from conicdesign.relaxation.solve import solve
+
+
+def budget_curve(problem: Problem, q: Iterable[float] | None = None) -> pd.Series:
+    """The relaxation's worst-case variance at each budget, by default from 0.05 to 0.5.
+
+    The problem's own budget is set aside and its other constraints stay. The variance is
+    infinite where they cannot be met.
+    """
+    check_problem(problem)
+    budgets = [
+        check_number("q", value, 0, 1) for value in (np.arange(1, 11) / 20 if q is None else q)
+    ]
+    kept = [c for c in problem.constraints if not sets_share(c)]
+    free = problem.replace(
+        constraints=[replace(c, count=None) if isinstance(c, FixedCount) else c for c in kept]
+    )
+    if depends_on_q(free._program(0.5)):
+        return constraint_curve(free, Budget, budgets).rename_axis("q")
+    variances = [0.25 / (value * (1 - value)) for value in budgets]
+    return _curve(budgets, list(_variance(free) * np.array(variances))).rename_axis("q")
+
+
+def constraint_curve(
+    problem: Problem, constraint: Callable[[float], Constraint], limits: Iterable[float]
+) -> pd.Series:
+    """The relaxation's worst-case variance with ``constraint(limit)`` added, for each limit.
+
+    It is infinite where the constraints cannot be met.
+    """
+    check_problem(problem)
+    limits = list(limits)
+    problems = [problem.replace(constraints=[*problem.constraints, constraint(v)]) for v in limits]
+    return _curve(limits, [_variance(each) for each in problems])
+
+
+def _variance(problem: Problem) -> float:
+    try:
+        return solve(problem).worst_case_variance
+    except InfeasibleError:
+        return math.inf
+
+
+def _curve(limits: list[float], variances: list[float]) -> pd.Series:
+    return pd.Series(variances, pd.Index(limits, name="limit"), float, "worst_case_variance")

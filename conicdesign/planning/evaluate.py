@@ -1,0 +1,188 @@
+"""How good a design is, before anything is drawn."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from conicdesign import memory
+from conicdesign.designs.design import Design
+from conicdesign.designs.standard import bernoulli
+from conicdesign.display import Summarized
+from conicdesign.errors import TooLargeError, warn
+from conicdesign.inference.analysis import Analysis
+from conicdesign.linalg import positive_part, power_norm, slices
+from conicdesign.planning.assumptions import assumption_checks
+from conicdesign.relaxation import prices
+from conicdesign.relaxation.solve import solve
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Summarized):
+    """The precision and the diagnostics of a design. Each is worked out when first asked for."""
+
+    _analysis: Analysis
+
+    @property
+    def design(self) -> Design:
+        """The design that was evaluated."""
+        return self._analysis.design
+
+    @property
+    def worst_case_variance(self) -> float:
+        """The variance of the estimated effect under the worst errors that p allows, at σ = 1."""
+        return self._analysis.worst_case_variance
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the figures come from simulation, as for a large network or a formula."""
+        return self._analysis.simulated
+
+    @cached_property
+    def loss(self) -> float:
+        """The variance over the certified bound, which no design within the constraints beats.
+
+        A nonlinear exposure has no such bound, and gets NaN.
+        """
+        if self._analysis.formula is not None:
+            return math.nan
+        problem = self.design.problem
+        solver = "auto" if problem.constraints else "dual"
+        certificate = self.design.certificate or solve(problem, solver=solver).certificate
+        return self.worst_case_variance / certificate.variance_bound
+
+    @cached_property
+    def gain(self) -> float:
+        """The worst-case gain in effective sample size over Bernoulli assignment: 0.5 is +50%.
+
+        That assignment has the same probabilities, and an instrument of the same kind.
+        """
+        coins = bernoulli(self.design.problem, q=self.design.probabilities)
+        baseline = Analysis.of(
+            coins, whiten=self._analysis.whitened, exposure=self._analysis.formula
+        )
+        return baseline.worst_case_variance / self.worst_case_variance - 1
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each constraint's value, limits and slack on the 0/1 design itself."""
+        return prices.as_table(self.design._measured)
+
+    @property
+    def effective_assignments(self) -> float:
+        """1/P(two draws are equal), up to 10¹². For Gaussian rounding it is a low estimate."""
+        return self.design._effective_assignments
+
+    @property
+    def treated_mean(self) -> float:
+        """The expected number treated."""
+        return float(self.design._moments.means.sum())
+
+    @cached_property
+    def treated_sd(self) -> float:
+        """The standard deviation of the number treated."""
+        everyone = sparse.csr_array(np.ones((1, len(self.design._moments.source))))
+        variance = float(self.design._moments.variances(everyone)[0])
+        return math.sqrt(variance) if variance > 1e-9 else 0.0
+
+    @property
+    def signal(self) -> float:
+        """tr S, the total variance of the residualised exposures."""
+        return float(self._analysis.instruments.spectrum.trace)
+
+    @property
+    def isotropy(self) -> float:
+        """tr S/λmax(S), the number of directions over which that variance is spread."""
+        return self.signal / float(self._analysis.instruments.spectrum.largest)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Constraints that are broken, and reasons not to trust the normal interval."""
+        return (*self.design._breaches, *filter(None, [self._analysis.doubt]))
+
+    def assumptions(self) -> pd.DataFrame:
+        """The quantities in Assumption 1, on which the normal interval rests, with a reading."""
+        return assumption_checks(self._analysis)
+
+    def worst_case_errors(self) -> pd.DataFrame:
+        """The error covariance Ω with ‖Ω‖ₚ = N^(1/p) that attains the worst-case variance.
+
+        It is proportional to Var(z)^(1/(p−1)), which for the optimal z is S^(1/(p+1)).
+        """
+        analysis, size = self._require_exact("The worst-case error covariance")
+        (model, covariance), instruments, p = (
+            analysis.moments,
+            analysis.instruments,
+            analysis.model.p,
+        )
+        memory.require(
+            10.0 * size * max(model.shape), f"A covariance of {size:,} errors", "Do without it."
+        )
+        exposure = np.tensordot([1, *-instruments.c], [w.toarray() for w in model.exposures], 1)
+        exposure = analysis.residualize(exposure)
+        values, vectors = positive_part(exposure @ covariance.multiply(exposure.T), 1e-13)
+        values = values / values[-1]
+        if analysis.whitened:
+            values = values ** (1 / (p + 1))
+        else:
+            values = (
+                values ** (1 / (p - 1))
+                if p > 1
+                else (np.arange(len(values)) == len(values) - 1) * 1.0
+            )
+        values *= size ** (1 / p) / power_norm(values, p)
+        return self.design.problem._outcomes.square((vectors * values) @ vectors.T)
+
+    def effect_weights(self) -> pd.Series:
+        """The weight of each unit's own effect βᵢ in the estimand: Cov(zᵢ, xᵢ), scaled to sum to 1.
+
+        Without covariates none is negative. With other exposures, their unequal effects enter too.
+        """
+        analysis, size = self._require_exact("Weights on heterogeneous effects")
+        model, covariance = analysis.moments
+        exposure, weights = sparse.csr_array(model.exposures[0]), np.empty(size)
+        for rows in slices(size, 4_000_000 // max(model.shape)):
+            moved = analysis.instruments.apply(covariance.multiply(exposure[rows].toarray().T))
+            weights[rows] = np.diag(moved[0, rows])
+        return self.design.problem._outcomes.series(weights / weights.sum(), "weight")
+
+    def _require_exact(self, what: str) -> tuple[Analysis, int]:
+        size = len(self._analysis.rows)
+        if size > 20_000 or self._analysis.instruments.first_stage is None:
+            raise TooLargeError(
+                f"{what} can be had for up to 20,000 outcome units, in connected parts of up to "
+                "2,500. Evaluate a part of the network."
+            )
+        return self._analysis, size
+
+    def _facts(self) -> dict[str, str]:
+        label, variety = " (an estimate)" * self.estimated, self.effective_assignments
+        facts = {
+            "worst-case variance": f"{self.worst_case_variance:.5g}{label}",
+            "ratio to the bound": f"{self.loss:.4f}{label}",
+            "gain over Bernoulli": f"{self.gain:+.0%} effective sample size{label}",
+            "number treated": f"{self.treated_mean:,.6g} (sd {self.treated_sd:.3g})",
+            "distinct assignments": f"{'at least' if variety > 1e5 else 'about'} {variety:,.0f}",
+        }
+        return {name: value for name, value in facts.items() if not value.startswith("nan")}
+
+    def _table(self) -> pd.DataFrame:
+        return self.constraints[["value", "lower", "upper", "satisfied"]]
+
+    def _notes(self) -> tuple[str, ...]:
+        return self.warnings
+
+
+def evaluate(design: Design, *, whiten: bool = True, exposure: Any = None) -> Evaluation:
+    """Evaluate a design with its instrument, and warn if the normal interval is in doubt.
+
+    ``whiten`` and ``exposure`` are as for :func:`estimate`.
+    """
+    analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
+    if analysis.doubt:
+        warn(analysis.doubt)
+    return Evaluation(analysis)

@@ -1,0 +1,44 @@
+"""Arguments that may be one thing, several, or a mapping by name."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from conicdesign.designs.design import Design, check_design
+from conicdesign.errors import InputError
+
+
+def named(items: Any, kind: str, name_of: Callable[[Any], str]) -> dict[str, Any]:
+    """The items by name. Those that would share one are numbered."""
+    if isinstance(items, Mapping):
+        result = dict(items)
+    else:
+        result = {}
+        for item in items if isinstance(items, Iterable) else [items]:
+            name, number = name_of(item), 1
+            while name in result:
+                number += 1
+                name = f"{name_of(item)} {number}"
+            result[name] = item
+    if not result:
+        raise InputError(f"Give at least one {kind}.")
+    return result
+
+
+def named_designs(designs: Any) -> dict[str, Design]:
+    """Designs for the same outcome units, by name."""
+
+    def name_of(design: Design) -> str:
+        check_design(design)
+        return (
+            design.method
+            if design.certificate is None
+            else f"{design.method}, p={design.problem.p:g}"
+        )
+
+    result = named(designs, "design", name_of)
+    first = next(iter(result))
+    for name, design in result.items():
+        check_design(design)
+        if not design.problem._outcomes.keys.equals(result[first].problem._outcomes.keys):
+            raise InputError(f"The designs {first!r} and {name!r} are for different outcome units.")
+    return result
