@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
+from numbers import Integral
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -64,7 +65,7 @@ def run(
     so workers are not oversubscribed and the numbers are the same for any ``n_jobs``. ``progress``
     is the title of a progress bar on standard error.
     """
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all cores: {n_jobs!r}.")
     if len(tasks) <= 1:
         yield from map(function, tasks)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
-from conicdesign.linalg import Array, exponent, power_norm, spectrum
+from conicdesign.linalg import EPSILON, Array, exponent, power_norm, spectrum
 from conicdesign.problem.program import Block
 
 ROUNDING = 1e-13
@@ -43,9 +43,14 @@ class Multipliers:
         return replace(self, diagonal=self.diagonal + amount)
 
     def budget(self, block: Block) -> float:
-        """Σλ + μ'b, the most that <Λ, C> can be for a feasible C."""
+        """Σλ + μ'b, the most that <Λ, C> can be for a feasible C.
+
+        Large multipliers that cancel are charged for the rounding error that they put in Λ.
+        """
+        largest = np.abs(self.diagonal).max() + np.abs(self.rows).sum()
+        rounding = 2 * EPSILON * len(self.diagonal) * largest
         rows = 0.0 if block.limits is None else block.limits.support(self.rows)
-        return float(self.diagonal.sum()) + rows + self.assumed_limit
+        return float(self.diagonal.sum() + rows + self.assumed_limit + rounding)
 
     def matrix(self, block: Block) -> Array | None:
         """Λ on the feasible face, or None where it is just diag(λ)."""

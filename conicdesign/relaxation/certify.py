@@ -1,5 +1,7 @@
 """A certificate for anyone's covariance."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +10,14 @@ import pandas as pd
 
 from conicdesign import memory
 from conicdesign.constraints.budget import Budget, sets_share
+from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.exposure import as_sparse
 from conicdesign.linalg import Array, exponent, psd_factor, unit_rows
 from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
-from conicdesign.relaxation import prices
+from conicdesign.problem.program import ask
 from conicdesign.relaxation.certificate import Certificate
 from conicdesign.relaxation.criterion import Cell, criterion
 from conicdesign.relaxation.solve import solve
@@ -26,7 +29,8 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
     """Prove how close to optimal a covariance matrix Σ is.
 
     The lower bound is Σ's own objective, after clipping rounding noise. A Σ that is not feasible
-    achieves nothing: it gets a lower bound of 0, a gap of 1, and a warning that says why.
+    achieves nothing: it gets a lower bound of 0, a gap of 1, and a warning that says why. Under a
+    :class:`SoftBudget` the upper bound is for the q that Σ's diagonal implies.
 
     Parameters
     ----------
@@ -35,22 +39,14 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
     """
     check_problem(problem)
     sigma, size = _canonical(problem, covariance), len(problem.intervention_units)
-    if problem.q is None:
-        problem = _at_implied_q(problem, sigma)
+    q = _implied_q(problem, sigma) if problem.q is None else problem.q
     # The bound is tightest when it comes from the unsplit problem.
-    unsplit = problem.replace(blocks="exact" if size <= JOINED_ORDER else "auto")
-    reference = solve(unsplit).certificate
-    q = reference._proof.program.q
-    correlation = sigma / (q * (1 - q))
+    changes: dict[str, Any] = {"blocks": "exact" if size <= JOINED_ORDER else "auto"}
+    if problem._share.cost:
+        changes["constraints"] = [Budget(q), *(c for c in problem.constraints if not sets_share(c))]
+    reference = solve(problem.replace(**changes)).certificate
 
-    units = np.arange(size)
-    moments = Covariance(units, np.full(size, q), [DenseBlock(units, sigma)])
-    measured = prices.measure(problem._constraints, problem._units, q, moments)
-    breaches = {
-        f"its diagonal is not q(1−q) = {q * (1 - q):g}": np.abs(np.diag(correlation) - 1).max(),
-        "it is not positive semidefinite": -np.linalg.eigvalsh(correlation)[0],
-        **{f"it breaks {label!r}": -m.slack for label, m in measured.items() if not m.satisfied},
-    }
+    breaches = dict(_breaches(problem, sigma, q))
     violation = float(max(0.0, *breaches.values()))
     if violation > _SLACK:
         faults = "; ".join(
@@ -59,9 +55,26 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
         warn(f"The covariance is not feasible, so its certified lower bound is 0: {faults}.")
         return replace(reference, lower_bound=0.0, violation=violation)
 
-    loadings = problem._model.piece(units).factors @ unit_rows(psd_factor(correlation))
+    loadings = problem._model.piece(np.arange(size)).factors @ unit_rows(psd_factor(sigma))
     lower = (q * (1 - q)) ** exponent(problem.p) * criterion([Cell.closed(loadings)], problem.p)
-    return replace(reference, lower_bound=lower, violation=violation)
+    return replace(reference, lower_bound=min(lower, reference.upper_bound), violation=violation)
+
+
+def _breaches(problem: Problem, sigma: Array, q: float) -> Iterator[tuple[str, float]]:
+    """Each way to be infeasible, and by how much Σ is so on the scale of correlations."""
+    variance, units = q * (1 - q), np.arange(len(sigma))
+    yield f"its diagonal is not q(1−q) = {variance:g}", np.abs(np.diag(sigma) / variance - 1).max()
+    yield "it is not positive semidefinite", -np.linalg.eigvalsh(sigma)[0] / variance
+
+    scope = Scope._of(problem._units, q, np.zeros_like(units))
+    moments = Covariance(units, np.full(len(units), q), [DenseBlock(units, sigma)])
+    nonlinear = dict(ask(problem._constraints, "_convex", scope))
+    for label, rows in ask(problem._constraints, "_rows", scope):
+        values = rows.values(moments)
+        excess = np.maximum(values - rows.upper, rows.lower - values) / (rows.norms * variance)
+        convex = nonlinear[label]
+        rest = convex.violation(sigma[np.ix_(convex.units, convex.units)]) if convex else 0.0
+        yield f"it breaks {label!r}", excess.max(initial=rest)
 
 
 def _canonical(problem: Problem, covariance: Any) -> Array:
@@ -87,10 +100,7 @@ def _canonical(problem: Problem, covariance: Any) -> Array:
     return (sigma + sigma.T) / 2
 
 
-def _at_implied_q(problem: Problem, sigma: Array) -> Problem:
-    """Where q is free, fix it at the allowed value that is nearest to Σ's own."""
+def _implied_q(problem: Problem, sigma: Array) -> float:
+    """The allowed q that is nearest to Σ's own."""
     variance = float(np.clip(np.diag(sigma).mean(), 1e-12, 0.25))
-    q = min(0.5 - np.sqrt(0.25 - variance), problem._share.q)
-    return problem.replace(
-        constraints=[Budget(q), *(c for c in problem.constraints if not sets_share(c))]
-    )
+    return min(0.5 - math.sqrt(0.25 - variance), problem._share.q)

@@ -24,9 +24,11 @@ def explain(problem: Problem) -> InfeasibleError | SolverError:
             "none. If a time limit was set, raise it. Otherwise the limits are at the edge of "
             "what is possible: loosen them a little."
         )
-    for label in sorted(conflict, key=lambda label: not sets_share(conflict[label])):
+    # Dropping a budget moves q, which can tighten the others. So budgets go first, and again last.
+    budgets = [label for label, constraint in conflict.items() if sets_share(constraint)]
+    for label in (*budgets, *(label for label in conflict if label not in budgets), *budgets):
         rest = {other: constraint for other, constraint in conflict.items() if other != label}
-        if _infeasible(problem, rest):
+        if len(rest) < len(conflict) and _infeasible(problem, rest):
             conflict = rest
     if len(conflict) == 1:
         message = f"No design can meet the constraint {listing(conflict)}. Loosen or remove it."

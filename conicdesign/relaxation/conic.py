@@ -60,16 +60,17 @@ class _Cone:
     """One block's cone: its scaled data, and where C, Y and Q lie in the vector of all cones.
 
     On a face C·N = 0 the cone holds C + NN', which restores its interior and keeps rows sparse.
+    ``parity`` is the multiple of each exposure that is as large as W, over all blocks.
     """
 
-    def __init__(self, request: Request, p: float, offset: int) -> None:
+    def __init__(self, request: Request, p: float, offset: int, parity: Array) -> None:
         block, size = request.block, len(request.block.shocks)
         self.block, self.limits = block, Limits.none(size) if block.limits is None else block.limits
         self.lifted = self.limits.normals @ self.limits.normals.T
         factors = request.factors - request.factors @ self.lifted
-        norms = np.linalg.norm(factors, axis=(1, 2), keepdims=True)
-        basis = column_basis(np.hstack(list(factors / np.where(norms > 0, norms, 1))))
-        self.scale = float(norms[0, 0, 0] or norms.max() or 1.0) / math.sqrt(size)
+        basis = column_basis(np.hstack(list(parity[:, None, None] * factors)))
+        squares = parity**2 @ np.sum(request.factors**2, axis=1) / len(parity)
+        self.scale = math.sqrt(squares.mean()) or 1.0
         self.factors = basis.T @ factors / self.scale
         self.expected = np.ones(basis.shape[1])
         if needs_rounds(p) and basis.size:
@@ -79,8 +80,25 @@ class _Cone:
             self.factors = vectors.T @ self.factors
             self.expected = np.maximum(values, 1e-12 * max(values[-1], 1)) ** ((p - 1) / (p + 1))
         self.order = size if math.isinf(p) else size + basis.shape[1]
-        places = offset + np.arange(self.order**2).reshape(self.order, self.order)
+        down, across = np.triu_indices(self.order)
+        self.places = places = np.zeros((self.order, self.order), int)
+        places[down, across] = places[across, down] = offset + np.arange(len(down))
         self.C, self.Y, self.Q = places[:size, :size], places[size:, :size], places[size:, size:]
+        balance = _balance(squares, self.expected, p)
+        self.stretch = balance[down] * balance[across]
+
+
+def _balance(squares: Array, expected: Array, p: float) -> Array:
+    """The d for which the solver's variable is the cone's matrix M divided by dd'.
+
+    It evens out the expected diagonals of M, which are 1 and Q, and of its multiplier, which are
+    Qˢ⁻¹ and λ, about the power a of the columns' sums of ``squares``. SCS stalls where they are
+    orders of magnitude apart.
+    """
+    weights = squares ** exponent(p)
+    shocks = np.maximum(weights / (weights.mean() or 1.0), 1e-6) ** -0.25
+    rows = expected ** ((2 - p / (p - 1)) / 4) if needs_rounds(p) else expected
+    return np.concatenate([shocks, np.clip(rows, 0.1, 10)])
 
 
 def solve_conic(
@@ -105,24 +123,25 @@ class _ConicModel:
         import cvxpy as cp
 
         self.p, self.cones = p, []
-        offset = 0
+        norms = np.linalg.norm([np.linalg.norm(r.factors, axis=(1, 2)) for r in requests], axis=0)
+        offset, parity = 0, (norms[0] or 1.0) / np.where(norms > 0, norms, 1.0)
         for request in requests:
-            self.cones.append(_Cone(request, p, offset))
-            offset += self.cones[-1].order ** 2
-        matrices = [cp.Variable((cone.order, cone.order), PSD=True) for cone in self.cones]
-        self.x = cp.hstack([cp.vec(matrix, order="C") for matrix in matrices])
+            self.cones.append(_Cone(request, p, offset, parity))
+            offset += len(self.cones[-1].stretch)
+        balanced = cp.Variable(offset)
+        self.x = cp.multiply(np.concatenate([cone.stretch for cone in self.cones]), balanced)
 
         # Blocks that share c must keep their relative weight. Others are each at their own scale.
         self.shared = len(requests[0].factors) > 1
         scales = np.array([cone.scale for cone in self.cones])
         self.weights = (scales / scales.max()) ** (2 * exponent(p) * self.shared)
         self.constraints: dict[str, Any] = {}
+        for order in sorted({cone.order for cone in self.cones}):
+            places = np.array([cone.places for cone in self.cones if cone.order == order])
+            self.constraints[f"order {order}"] = cp.PSD(balanced[places])
         self._add_limits()
         self._add_faces()
-        self.links = [
-            self._add_nonlinear(cone, matrix)
-            for cone, matrix in zip(self.cones, matrices, strict=True)
-        ]
+        self.links = [self._add_nonlinear(cone) for cone in self.cones]
         self.problem = cp.Problem(cp.Maximize(self._objective()), list(self.constraints.values()))
 
     def _gather(self, part: Any) -> Array:
@@ -166,16 +185,15 @@ class _ConicModel:
             rows = sparse.block_diag(products, format="csr") @ places
             self.constraints["face"] = rows @ self.x == np.concatenate([n.ravel() for n in normals])
 
-    def _add_nonlinear(self, cone: _Cone, matrix: Any) -> list[tuple[Array, Any, Any]]:
+    def _add_nonlinear(self, cone: _Cone) -> list[tuple[Array, Any, Any]]:
         """Give each its own copy of C, so that one multiplier sums up all that it does."""
         import cvxpy as cp
 
         links = []
         for nonlinear in cone.block.nonlinear:
             copy = cp.Variable((len(nonlinear.places),) * 2, symmetric=True)
-            select = indicator(nonlinear.places, cone.order)
-            lifted = cone.lifted[np.ix_(nonlinear.places, nonlinear.places)]
-            link = select @ matrix @ select.T - lifted == copy
+            among = np.ix_(nonlinear.places, nonlinear.places)
+            link = self.x[cone.C[among]] - cone.lifted[among] == copy
             for constraint in (link, *nonlinear.compile(copy)):
                 self.constraints[str(constraint.id)] = constraint
             links.append((nonlinear.places, link, copy))
@@ -204,7 +222,8 @@ class _ConicModel:
             return weight * (both + both.swapaxes(0, 1)) / 2
 
         size = len(self.norms)
-        moments = self._gather(products).reshape(-1, size * size).T @ self.x
+        C = self.x[self._gather(lambda cone, _: cone.C)]
+        moments = self._gather(products).reshape(-1, size * size).T @ C
         if not self.shared:
             return moments[0]
         value, corner = cp.Variable(), np.diag(np.arange(size) == 0).astype(float)

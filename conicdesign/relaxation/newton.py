@@ -173,16 +173,20 @@ def solve_newton(
         start[:size] *= 2
 
     tau = previous = (0.1 if math.isinf(p) else 0.01) * size / dual.order
+    decrement = math.inf
     for _ in range(_MAX_STEPS):
         gradient, step = dual.newton_step(point, tau, previous)
-        decrement, settled, previous = -float(gradient @ step), tau == previous, tau
+        before, decrement = decrement, -float(gradient @ step)
+        settled, previous = tau == previous, tau
         final = 0.3 * max(tol, 1e-12) * (dual.bounds @ point.y) / dual.order
         last = tau <= 1.5 * final
         if time.time() > deadline or (last and settled and np.abs(gradient).max() <= 1e-10):
             break
         logger.debug("Newton: tau %.1e, decrement %.1e", tau, decrement)
         moved = _line_search(dual, point, step, tau, decrement)
-        if last and settled and (moved is None or decrement <= 1e-14 * tau):
+        # This near the central path every step gains, until only rounding noise is left.
+        converged = decrement <= 1e-13 * tau or before <= decrement <= 0.01 * tau
+        if last and settled and (moved is None or converged):
             break
         point = moved or point
         if not last and (moved is None or decrement <= max(1.0, 0.01 * dual.order) * tau):

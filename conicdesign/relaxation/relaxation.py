@@ -1,30 +1,24 @@
 """The solved relaxation."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from conicdesign.covariance import Covariance, CovarianceBlock
 from conicdesign.display import Summarized
-from conicdesign.linalg import Array
+from conicdesign.linalg import Array, exponent
 from conicdesign.problem.problem import Problem
 from conicdesign.relaxation import prices
+from conicdesign.relaxation.attempt import BlockReport, attempt
+from conicdesign.relaxation.block import Settings
 from conicdesign.relaxation.certificate import Certificate
 from conicdesign.relaxation.criterion import worst_case_variance
 from conicdesign.relaxation.factors import Factor, correlation_entries, correlation_rows
-
-
-class BlockReport(NamedTuple):
-    """How one block was solved."""
-
-    size: int
-    solver: str
-    gap: float
-    time: float
+from conicdesign.relaxation.routes import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +99,11 @@ class Relaxation(Summarized):
     @cached_property
     def constraint_cost(self) -> float:
         """The share by which all constraints together, the budget too, raise the variance."""
-        from conicdesign.relaxation.solve import solve
-
         if not self.problem.constraints:
             return 0.0
-        free = solve(self.problem.replace(constraints=()), solver="dual")
-        return self.worst_case_variance / free.worst_case_variance - 1
+        program, p = self.problem._program(0.5, {}), self.problem.p
+        free = attempt(program, "dual", Settings(p, 1e-6, math.inf), Workers()).lower
+        return max(0.0, (free / self.objective) ** (1 / exponent(p)) * program.variance - 1)
 
     def covariance(self) -> pd.DataFrame:
         """Σ, with q(1−q) on the diagonal."""

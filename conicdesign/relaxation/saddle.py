@@ -53,6 +53,10 @@ class Saddle:
         whole = 1 - criterion(cells, p) / upper if upper > 0 else 0.0
         return cls(solutions, c, max(whole, *block_gaps(solutions, shared=True)))
 
+    def __or__(self, other: "Saddle") -> "Saddle":
+        """The one with the smaller gap. Any solutions are better than none."""
+        return other if other.gap < self.gap or not self.solutions else self
+
 
 def block_gaps(solutions: Sequence[Solution], shared: bool) -> Array:
     """Each block's relative gap. One that a shared c all but cancels counts against the mean."""
@@ -72,18 +76,18 @@ def solve_saddle(tasks: Sequence[Task], settings: Settings, workers: Workers) ->
     asked = {task.solver for task in tasks if len(task.block.shocks) > 1} or {tasks[0].solver}
     first = asked.pop() if len(asked) == 1 else "dual"
 
-    best = None
-    for name in (first, *(name for name in ("dual", *SOLVERS) if name != first)):
-        found = None
+    def by(name: str, known: Saddle) -> Saddle:
         if name == "dual":
-            found = _by_search(tasks, gram, settings, workers)
-        elif name == first or _joint_model_fits(tasks, SOLVERS[name], settings.p):
-            found = _by_cones(tasks, gram, best, SOLVERS[name], settings)
-        if found is not None and (best is None or found.gap < best.gap):
-            best = found
-        if best is not None and (best.gap <= settings.tol or (settings.expired and best.gap <= 1)):
+            return _by_search(tasks, gram, settings, workers)
+        if name == first or _joint_model_fits(tasks, SOLVERS[name], settings.p):
+            return _by_cones(tasks, gram, known, SOLVERS[name], settings)
+        return known
+
+    best = Saddle([], np.zeros(len(gram) - 1), math.inf)
+    for name in (first, *(name for name in ("dual", *SOLVERS) if name != first)):
+        best |= by(name, best)
+        if best.gap <= settings.tol or (settings.expired and best.gap <= 1):
             break
-    assert best is not None
     return replace(best, solutions=timed(best.solutions, tasks, time.perf_counter() - began))
 
 
@@ -125,17 +129,17 @@ def _slope(task: Task, solution: Solution, c: Array, p: float) -> Array:
 
 
 def _by_cones(
-    tasks: Sequence[Task], gram: Array, known: Saddle | None, solver: Solver, settings: Settings
-) -> Saddle | None:
+    tasks: Sequence[Task], gram: Array, known: Saddle, solver: Solver, settings: Settings
+) -> Saddle:
     """Solve for C and c in one model, and again while that narrows the gap."""
-    p, c = settings.p, np.zeros(len(gram) - 1) if known is None else known.c
-    if known is None and needs_rounds(p):
+    p, c = settings.p, known.c
+    if not known.solutions and needs_rounds(p):
         free = [
             replace(task, block=replace(task.block, limits=None, nonlinear=())) for task in tasks
         ]
         c = _by_search(free, gram, settings, Workers(1)).c
     points = [begin(task.at(c), settings).guess for task in tasks]
-    best, stalls = None, 0
+    best, stalls = Saddle([], c, math.inf), 0
     for accuracy in accuracies(settings):
         if settings.expired or stalls == 2:
             break
@@ -150,8 +154,8 @@ def _by_cones(
         ]
         found = Saddle.judged(tasks, solutions, c, p)
         logger.debug("%s, saddle point: gap %.2g", solver.name, found.gap)
-        stalls += best is not None and found.gap >= 0.7 * best.gap
-        best = found if best is None or found.gap < best.gap else best
+        stalls += bool(best.solutions) and found.gap >= 0.7 * best.gap
+        best |= found
         if best.gap <= settings.tol or not worth_repeating(answers[0], p):
             break
     return best

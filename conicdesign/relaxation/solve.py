@@ -6,23 +6,17 @@ import time
 from collections.abc import Callable
 from functools import cache
 
-import numpy as np
-
-from conicdesign import parallel
-from conicdesign.errors import InputError, check_choice, check_number, warn
+from conicdesign.errors import check_choice, check_number, warn
 from conicdesign.linalg import exponent
 from conicdesign.problem.problem import Problem, check_problem
-from conicdesign.problem.program import Program
-from conicdesign.relaxation.block import NO_OTHERS, Settings
-from conicdesign.relaxation.bounds import Multipliers
+from conicdesign.relaxation.attempt import attempt
+from conicdesign.relaxation.block import Settings
 from conicdesign.relaxation.certificate import Certificate
 from conicdesign.relaxation.conflict import explain
 from conicdesign.relaxation.feasibility import Infeasible
-from conicdesign.relaxation.large import solve_sparse, sparse_bounds
 from conicdesign.relaxation.proof import Proof
-from conicdesign.relaxation.relaxation import BlockReport, Relaxation
-from conicdesign.relaxation.routes import Workers, plan
-from conicdesign.relaxation.saddle import block_gaps, solve_saddle
+from conicdesign.relaxation.relaxation import Relaxation
+from conicdesign.relaxation.routes import Workers
 from conicdesign.relaxation.share import best_share, depends_on_q
 from conicdesign.relaxation.solvers import SOLVERS
 
@@ -74,7 +68,12 @@ def solve(
 
     @cache
     def at(q: float) -> tuple[Relaxation, float] | None:
-        return _solve_at(problem, q, solver, settings, Workers(n_jobs, progress))
+        try:
+            found = attempt(problem._program(q), solver, settings, Workers(n_jobs, progress))
+        except Infeasible:
+            return None
+        certificate = certificate_of(found.proof, found.lower, found.upper)
+        return Relaxation(problem, certificate, found.reports), found.gap
 
     share, q = problem._share, problem._share.q
     if not share.fixed and (share.cost or depends_on_q(problem._program(q))):
@@ -106,71 +105,6 @@ def variance_curve(
         return rescale * relaxation.objective ** (-1 / exponent(problem.p))
 
     return variance_at
-
-
-def _solve_at(
-    problem: Problem, q: float, solver: str, settings: Settings, workers: Workers
-) -> tuple[Relaxation, float] | None:
-    """The relaxation at q and the largest gap to hold against tol, or None if none was found."""
-    program = problem._program(q)
-    if len(program.labels) < len(program.source):
-        try:
-            program.model.check_identified()
-        except InputError as error:
-            raise InputError(f"Once the units that go together are merged: {error}") from None
-    if program.sparse:
-        return _solve_sparse(problem, program, solver, settings)
-
-    shared = len(program.model.names) > 1
-    try:
-        with parallel.threads_for(np.bincount(program.labels).max()):
-            tasks = plan(program, solver)
-            saddle = solve_saddle(tasks, settings, workers) if shared else None
-            solutions = saddle.solutions if saddle else workers.solve(tasks, settings)
-    except Infeasible:
-        return None
-    factors = [solution.factor for solution in solutions if solution.factor is not None]
-    if len(factors) < len(solutions):
-        return None
-    del tasks
-
-    # A block that nothing depends on has a vanishing λ, which noise in its columns would swamp.
-    floor = 1e-15 * sum(solution.upper for solution in solutions) / len(program.labels)
-    multipliers = [
-        (s.multipliers if s.upper else s.multipliers * 0).shifted(floor) for s in solutions
-    ]
-    proof = Proof(program, factors, multipliers, saddle.c if saddle else NO_OTHERS)
-    if program.exact and not shared:
-        bounds = sum(s.lower for s in solutions), sum(s.upper for s in solutions)
-    else:
-        bounds = proof.bounds()
-    if bounds[1] <= 1e-12 * program.model.gram[0, 0] ** exponent(problem.p):
-        raise InputError(
-            "The constraints leave the exposure no variation of its own, so its effect cannot be "
-            "estimated. Loosen them."
-        )
-    gaps = block_gaps(solutions, shared)
-    reports = [
-        BlockReport(len(f), s.solver, gap, s.seconds)
-        for f, s, gap in zip(factors, solutions, gaps, strict=True)
-    ]
-    return Relaxation(
-        problem, certificate_of(proof, *bounds), reports
-    ), saddle.gap if saddle else gaps.max()
-
-
-def _solve_sparse(
-    problem: Problem, program: Program, solver: str, settings: Settings
-) -> tuple[Relaxation, float]:
-    size, began = len(program.labels), time.perf_counter()
-    if solver in SOLVERS:
-        SOLVERS[solver].require(size, size)
-    weights, c = solve_sparse(program.model, settings.tol, settings.deadline)
-    factor, lower, upper = sparse_bounds(program.model, weights, c)
-    proof = Proof(program, [factor], [Multipliers(weights, np.zeros(0))], c)
-    certificate = certificate_of(proof, lower, upper)
-    report = BlockReport(size, "dual", certificate.gap, time.perf_counter() - began)
-    return Relaxation(problem, certificate, [report]), certificate.gap
 
 
 def certificate_of(proof: Proof, lower: float, upper: float) -> Certificate:

@@ -1,11 +1,13 @@
 """One adapter per conic solver: its options, its limits, and how it stops."""
 
+import io
 import logging
 import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import redirect_stdout
 from typing import Any
 
 from conicdesign import memory
@@ -40,7 +42,9 @@ class Solver(ABC):
 
         This takes ``problem.solve`` apart, because that reports Ctrl-C as a failed solve.
         """
-        data, chain, inverse = problem.get_problem_data(self.name.upper(), solver_opts={})
+        data, chain, inverse = problem.get_problem_data(
+            self.name.upper(), canon_backend="SCIPY", solver_opts={}
+        )
         options = self._options(accuracy, min(max(deadline - time.time(), 1e-3), 1e9))
         raw = self._run(lambda: chain.solve_via_data(problem, data, solver_opts=options))
         solution = chain.invert(raw, inverse)
@@ -70,18 +74,23 @@ class _Scs(Solver):
         return 150.0 * order**2
 
     def _options(self, accuracy: float, seconds: float) -> dict[str, Any]:
+        # The model is balanced, so the best scale is near 1, and adapting it starts from there.
         # QDLDL is twice as fast here as the MKL default, and does not depend on the thread count.
         return {
             "eps": accuracy,
             "time_limit_secs": seconds,
             "max_iters": 5_000,
+            "scale": 1.0,
             "linear_solver": "qdldl",
         }
 
     def _run(self, call: Callable[[], Any]) -> Any:
         import scs
 
-        raw = call()
+        with redirect_stdout(io.StringIO()) as printed:  # Its warnings ignore verbose=False.
+            raw = call()
+        if printed.getvalue():
+            logger.debug("scs: %s", printed.getvalue().strip())
         if raw["info"]["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt
         return raw
