@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,6 +15,7 @@ TRUTH = {"yes": "1", "no": "0", "true": "1", "false": "0"}
 ROUNDED = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d\d")
 
 _FORMULA = re.compile(r"'*(?!-\d+(?:\.\d+)?\Z)[=+\-@]")
+_PLAIN = re.compile(r"[0-9.eE+-]*")
 _WHOLE = re.compile(r"[+-]?[0-9]+")
 
 
@@ -45,8 +46,11 @@ def is_whole(cell: str) -> bool:
     return _WHOLE.fullmatch(cell) is not None
 
 
-def to_numbers(cells: Iterable[str], point: str) -> Array | None:
+def to_numbers(cells: Array, point: str) -> Array | None:
     """The cells as floats, with ``point`` as the decimal mark, or None if any is not a number."""
+    if point == "." and _PLAIN.fullmatch("".join(cells)):
+        with suppress(ValueError):  # The usual case, at a tenth of the cost.
+            return cells.astype(float)
     number, to_plain = _NUMBER[point].fullmatch, _TO_PLAIN[point]
     values = []
     for cell in cells:
@@ -66,8 +70,8 @@ def to_text(value: object) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     if isinstance(value, bytes):
-        return value.decode("utf-8", "backslashreplace").strip()
-    return "" if value is None else str(value).strip()
+        return value.decode("utf-8", "backslashreplace")
+    return "" if value is None else str(value)
 
 
 def _float_text(value: float | np.floating) -> str:

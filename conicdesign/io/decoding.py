@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Collection
 
 from conicdesign.errors import InputError, warn
 from conicdesign.io.source import Source
@@ -20,7 +21,7 @@ _REMEDY = "Name its encoding with encoding= (--encoding), or save it as UTF-8."
 def read_text(content: bytes, source: Source) -> str:
     """The text of a file, with ``\\n`` for every line end."""
     encoding = _evident_encoding(content)
-    text = _decode(content, encoding, source) if encoding else decode_unmarked(content, source)
+    text = _decode(content, encoding, source) if encoding else _decode_unmarked(content, source)
     if "\0" in text:
         raise InputError(
             f"{source} is not text, nor a table in a known format. Save it as CSV, xlsx, Stata "
@@ -30,7 +31,13 @@ def read_text(content: bytes, source: Source) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def decode_unmarked(content: bytes, source: Source) -> str:
+def recode(cells: Collection[str], source: Source) -> list[str]:
+    """Decode cells whose characters each stand for one byte."""
+    text = _decode_unmarked("\x1e".join(cells).encode("latin-1"), source)
+    return [cell.strip() for _, cell in zip(cells, text.split("\x1e"), strict=True)]
+
+
+def _decode_unmarked(content: bytes, source: Source) -> str:
     """Bytes as UTF-8 if they are valid as such, and else in the given or the likeliest code page.
 
     Text in a code page is almost never valid UTF-8 by chance, so UTF-8 outranks the option.
@@ -43,12 +50,11 @@ def decode_unmarked(content: bytes, source: Source) -> str:
     if b"\0" in content:
         return content.decode("latin-1")
     text = _decode(content, "cp1252", source)
-    first = next(re.finditer(r"[^\0-\x7f]", text)).start()
-    start = max(first - 20, text.rfind("\n", 0, first) + 1)
+    first = next(re.finditer(r"[^\0-\x7f][^\0-\x1f]{0,20}", text))
     warn(
-        f"{source} is not UTF-8, and was read as Windows-1252, which gives "
-        f"{text[start : first + 20].splitlines()[0]!r} on line {_line(text[:first])}. If that is "
-        "garbled, name the right code page with encoding= (--encoding), such as cp1251 or gbk."
+        f"{_place(source, text[: first.start()])}: the text is not UTF-8, and was read as "
+        f"Windows-1252, which gives {first[0]!r}. If that is garbled, name the right code page "
+        "with encoding= (--encoding), such as cp1251 or gbk."
     )
     return text
 
@@ -72,10 +78,10 @@ def _decode(content: bytes, encoding: str, source: Source) -> str:
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
-        line = _line(content[: error.start].decode(encoding, "replace"))
-        raise InputError(f"{source}, line {line}, is not valid {encoding}. {_REMEDY}") from None
+        place = _place(source, content[: error.start].decode(encoding, "replace"))
+        raise InputError(f"{place}: the text is not valid {encoding}. {_REMEDY}") from None
 
 
-def _line(text_before: str) -> str:
+def _place(source: Source, text_before: str) -> str:
     breaks = max(text_before.count("\n"), text_before.count("\r"))
-    return f"{breaks + 1:,}"
+    return str(source) if source.suffix == ".dta" else f"{source}, line {breaks + 1:,}"

@@ -11,6 +11,7 @@ from conicdesign.errors import InputError
 from conicdesign.io.cells import is_number, unescape
 from conicdesign.io.decoding import read_text
 from conicdesign.io.grid import Grid
+from conicdesign.io.layout import ID_NAMES
 from conicdesign.io.source import Source
 
 logger = logging.getLogger(__name__)
@@ -71,14 +72,16 @@ def _choose_delimiter(sample: list[str], source: Source) -> str:
 def _detect_delimiter(sample: list[str], suffix: str) -> str:
     best = max(DELIMITERS, key=lambda delimiter: _agreement(sample, delimiter))
     widths = _widths(sample, best)
-    splits = 2 * sum(width > 1 for width in widths) >= len(widths)
-    if splits and not (best == "," and _only_numbers(sample[1:] or sample)):
-        return best
-    if sample and sample[0].strip(' "').lower() in ("unit", "id"):
-        return ","
     spaced = _agreement(sample, " ")
-    if suffix in (".csv", ".tsv") and not _only_numbers(sample[1:]):
-        return " " if spaced == len(widths) else ","
+    if sample and sample[0].strip(' "').lower() in ID_NAMES:
+        return ","  # One column, of names that may have spaces in them.
+    numbers = _only_numbers(sample[1:] or sample)
+    if numbers and (best == "," or spaced > _agreement(sample, best)):
+        return " "
+    if 2 * sum(width > 1 for width in widths) >= len(widths):
+        return best
+    if suffix in (".csv", ".tsv"):
+        return " " if spaced == len(widths) or _has_row_names(sample, " ") else ","
     return " " if 2 * spaced >= len(widths) else ","
 
 

@@ -1,5 +1,6 @@
 """An edge list: which columns it uses, and which edges name units that are not listed."""
 
+import re
 import unicodedata
 from collections.abc import Collection
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from conicdesign.io.table import Table
 
 _ID_OPTIONS = "outcome= and intervention= (--outcome-id-column and --intervention-id-column)"
 _WEIGHT_OPTION = "weight= (--weight-column)"
+_SAVED_FLOAT = re.compile(r"\d+\.0")
 _END_NAMES = ({"source", "target"}, {"from", "to"})
 
 
@@ -55,11 +57,21 @@ def edges_of(
         if by_position or (weight is None and not chosen and _any_numbers(table, unused)):
             warn(f"{table.source}: {note} Choose columns with {_ID_OPTIONS} and {_WEIGHT_OPTION}.")
     edges = {
-        "outcome": pd.Series(table.ids(first, known), dtype=object),
-        "intervention": pd.Series(table.ids(second, known), dtype=object),
+        "outcome": pd.Series(_ids(table, first, second, known), dtype=object),
+        "intervention": pd.Series(_ids(table, second, first, known), dtype=object),
         "weight": 1.0 if weight is None else table.weights(table.text(weight)),
     }
     return EdgeList(pd.DataFrame(edges).set_axis(table.grid.lines[table.header :]), notes)
+
+
+def _ids(table: Table, name: str, other: str, known: Collection[str]) -> np.ndarray:
+    """A column's ids. If all end in .0, as floats are saved, the ending goes if that matches."""
+    ids = table.ids(name, known)
+    if not all(_SAVED_FLOAT.fullmatch(unit) for unit in ids if unit):
+        return ids
+    whole = np.array([unit.removesuffix(".0") for unit in ids], dtype=object)
+    known = known or set(table.text(other))
+    return max(ids, whole, key=lambda units: sum(unit in known for unit in units))
 
 
 def _id_columns(
@@ -93,7 +105,8 @@ def _id_columns(
 
 def _is_row_names(table: Table, name: str) -> bool:
     """Whether this is the unnamed first column that R and pandas write."""
-    return table.header and name == table.names[0] and name in table.unnamed
+    unnamed_first = table.header and name == table.names[0] and name in table.unnamed
+    return unnamed_first and pd.Index(table.text(name)).is_unique
 
 
 def _any_numbers(table: Table, names: list[str]) -> bool:

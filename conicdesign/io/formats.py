@@ -27,6 +27,8 @@ _UNSUPPORTED = {
 def read_grid(source: Source) -> Grid:
     """The cells of a file in any of the formats. Its first bytes outrank its name."""
     content = source.read()
+    if not content:
+        raise InputError(f"{source} is empty. Check that it is the file that you mean.")
     for signature, cause in _UNSUPPORTED.items():
         if content.startswith(signature):
             raise InputError(f"{source} is {cause}.")

@@ -27,6 +27,8 @@ class Grid:
         Whether the format itself names the columns, in which case the first row holds the names.
     labels
         Stata's value labels: for a column's position, the label of each code.
+    undecoded
+        Whether each character stands for a byte in an unknown code page, as before Stata 14.
     """
 
     source: Source
@@ -36,6 +38,7 @@ class Grid:
     delimiter: str | None = None
     named: bool = False
     labels: dict[int, dict[str, str]] = field(default_factory=dict)
+    undecoded: bool = False
 
     @classmethod
     def from_rows(

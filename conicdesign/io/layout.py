@@ -118,7 +118,9 @@ def _detect_header(grid: Grid, expected: Collection[str], ids: Collection[str]) 
     if any(cell in ids for cell in top[:2]) and not all(is_column_name(c, expected) for c in top):
         return False
     if _has_column_name(top, expected):
-        return True
+        # ID and TO are also codes of places, which then recur further down.
+        recurs = set(top) <= set(sample[(sample != top).any(axis=1)].ravel())
+        return None if recurs and not all(is_column_name(c, expected) for c in top) else True
     names = any(_tops_numbers(column) for column in columns)
     values = any(cell and is_value(cell) for cell in top)
     if names or values:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.io import cells, layout
+from conicdesign.io.decoding import recode
 from conicdesign.io.formats import read_grid
 from conicdesign.io.grid import Grid
 from conicdesign.io.source import Source
@@ -85,7 +86,7 @@ class Table:
 
     def text(self, name: str) -> Array:
         """A column as it is written, with Stata's codes and not their labels."""
-        return self.body[:, self._positions[name]]
+        return self._decoded(self.body[:, self._positions[name]])
 
     def labels(self, name: str) -> Array | None:
         """A column's value labels, if every code has one of its own."""
@@ -96,7 +97,12 @@ class Table:
         shown = [labels.get(code) if code else "" for code in distinct]
         if None in shown or len(set(shown)) < len(shown):
             return None
-        return np.array(shown, dtype=object)[codes]
+        return self._decoded(np.array(shown, dtype=object))[codes]
+
+    def _decoded(self, texts: Array) -> Array:
+        if not self.grid.undecoded or all(map(str.isascii, texts)):
+            return texts
+        return np.array(recode(texts, self.source), dtype=object)
 
     def ids(self, name: str, known: Collection[str] = ()) -> Array:
         """A column of ids, blank where one is missing.
@@ -118,7 +124,7 @@ class Table:
 
     def _check_digits(self, ids: Array, name: str) -> None:
         """Refuse ids that were stored as numbers too long to keep their digits."""
-        if rounded := next(filter(cells.ROUNDED.fullmatch, pd.unique(ids)), None):
+        if rounded := next((u for u in ids if "+" in u and cells.ROUNDED.fullmatch(u)), None):
             raise InputError(
                 f"{self.place((ids == rounded).argmax())}: the id {rounded} in {name!r} was stored "
                 "as a number that cannot hold all its digits. Go back to the original ids, and "
@@ -129,7 +135,9 @@ class Table:
         """One or more columns as floats, with NaN where missing, or None if any cell is text."""
         codes, distinct = pd.factorize(texts.ravel())
         point = cells.to_numbers(distinct, ".")
-        comma = cells.to_numbers(distinct, ",") if self.grid.delimiter else None
+        # Outside text files, a point may come from a typed number, so it always marks decimals.
+        typed = self.grid.delimiter is None and any("." in cell for cell in distinct)
+        comma = None if typed else cells.to_numbers(distinct, ",")
         if point is not None and comma is not None:
             differs = (point != comma) & ~np.isnan(point)
             if differs.any() and self._decimal_mark(texts, distinct[differs.argmax()]) == ",":
@@ -162,7 +170,7 @@ class Table:
             return "."
         if self.source.decimal is not None:
             return self.source.decimal
-        if len(self._evident_marks) == 1:
+        if delimiter and len(self._evident_marks) == 1:
             return next(iter(self._evident_marks))
         if not self._evident_marks and (delimiter == ";") == (mark == ","):
             return mark

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from conicdesign.errors import import_extra
+from conicdesign.errors import InputError, import_extra
 from conicdesign.io.cells import to_text
-from conicdesign.io.decoding import decode_unmarked
 from conicdesign.io.grid import Grid
 from conicdesign.io.source import Source
 
@@ -21,31 +20,16 @@ def read_stata(content: bytes, source: Source) -> Grid:
     with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
         variables = reader.variable_labels()
         source.check_cells(reader._nobs * len(variables))
-        grid = _grid(reader.read(), source)
+        legacy = reader._format_version < _FIRST_UNICODE_STATA
+        blanks = " \t\r\n" if legacy else None  # Other bytes may be part of a character.
+        grid = _grid(reader.read(), source, blanks)
         label_sets = reader.value_labels()
         labels = {
-            column: {str(code): to_text(label) for code, label in label_sets[name].items()}
+            column: {str(code): label.strip(blanks) for code, label in label_sets[name].items()}
             for column, name in enumerate(reader._lbllist)
             if name in label_sets
         }
-        grid = replace(grid, labels=labels)
-        return grid if reader._format_version >= _FIRST_UNICODE_STATA else _recode(grid)
-
-
-def _recode(grid: Grid) -> Grid:
-    """Before Stata 14, text is in the writer's code page, which pandas takes for Latin-1."""
-    texts = [*pd.unique(grid.cells.ravel()), *(t for c in grid.labels.values() for t in c.values())]
-    foreign = [text for text in texts if not text.isascii()]
-    if not foreign:
-        return grid
-    decoded = decode_unmarked("\x1f".join(foreign).encode("latin-1"), grid.source)
-    proper = dict(zip(foreign, decoded.split("\x1f"), strict=True))
-    labels = {
-        column: {code: proper.get(label, label) for code, label in codes.items()}
-        for column, codes in grid.labels.items()
-    }
-    cells = np.frompyfunc(lambda cell: proper.get(cell, cell), 1, 1)(grid.cells)
-    return replace(grid, cells=cells, labels=labels)
+    return replace(grid, labels=labels, undecoded=legacy)
 
 
 def read_parquet(content: bytes, source: Source) -> Grid:
@@ -67,20 +51,22 @@ def read_parquet(content: bytes, source: Source) -> Grid:
     return _grid(frame, source)
 
 
-def _grid(frame: pd.DataFrame, source: Source) -> Grid:
+def _grid(frame: pd.DataFrame, source: Source, blanks: str | None = None) -> Grid:
+    if frame.empty:
+        raise InputError(f"{source} has no rows. Check that it is the file that you mean.")
     cells = np.empty((len(frame) + 1, frame.shape[1]), dtype=object)
     for position, (name, column) in enumerate(frame.items()):
-        cells[0, position] = to_text(name)
-        cells[1:, position] = _texts(column)
+        cells[0, position] = to_text(name).strip()
+        cells[1:, position] = _texts(column, blanks)
     lines = np.flatnonzero((cells != "").any(axis=1))
     return Grid(source, cells[lines], lines, np.full(len(lines), frame.shape[1]), named=True)
 
 
-def _texts(column: pd.Series) -> np.ndarray:
+def _texts(column: pd.Series, blanks: str | None) -> np.ndarray:
     try:
         codes, distinct = pd.factorize(column)
     except TypeError:  # Lists and records cannot be hashed.
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
     # NumPy's scalars know their precision: a single-precision 0.2 is "0.2", as in a CSV file.
     values = distinct.to_numpy() if distinct.dtype.kind == "f" else distinct.tolist()
-    return np.array([*map(to_text, values), ""], dtype=object)[codes]
+    return np.array([*(to_text(value).strip(blanks) for value in values), ""], dtype=object)[codes]

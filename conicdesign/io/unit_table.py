@@ -64,7 +64,7 @@ def unit_ids(table: Table, name: str) -> pd.Index:
             f"ids occur more than once: {listing(repeated)}. Give each unit one row, or name "
             f"another column with {_ID_OPTION}."
         )
-    if ids[-1].lower() in ("total", "totals", "grand total", "sum"):
+    if ids[-1].lower() in ("total", "totals", "grand total"):
         warn(f"{table.place(len(ids) - 1)}: {ids[-1]!r} was read as a unit. Remove a row of sums.")
     return index
 

@@ -96,4 +96,4 @@ def _text(cell: Any) -> str:
         return f"{value:.16e}"
     if type(value) is int and re.fullmatch("00+", cell.number_format):
         return str(value).zfill(len(cell.number_format))
-    return to_text(value)
+    return to_text(value).strip()
