@@ -129,12 +129,16 @@ class Design(Summarized):
                 total += part.log_variety()
         return min(math.exp(min(total, 100)), MANY_ASSIGNMENTS)
 
+    @property
+    def _q(self) -> float:
+        """The q at which the constraints are read."""
+        return self.problem.q or float(np.clip(self._moments.means.mean(), 1e-12, 1 - 1e-12))
+
     @cached_property
     def _measured(self) -> dict[str, Measurement]:
         """What the design makes of each constraint."""
         problem = self.problem
-        q = problem.q or float(np.clip(self._moments.means.mean(), 1e-12, 1 - 1e-12))
-        return prices.measure(problem._constraints, problem._units, q, self._moments)
+        return prices.measure(problem._constraints, problem._units, self._q, self._moments)
 
     @property
     def _broken(self) -> dict[str, str]:

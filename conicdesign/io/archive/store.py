@@ -1,0 +1,72 @@
+"""Saving a design, and opening it again."""
+
+import platform
+from importlib import metadata
+from pathlib import Path
+
+from conicdesign.designs.design import Design, check_design
+from conicdesign.errors import InputError, TooLargeError
+from conicdesign.io.archive import container, records, values
+from conicdesign.io.atomic import atomic_write
+from conicdesign.io.source import FilePath
+
+_LIBRARIES = ("conicdesign", "numpy", "scipy", "pandas", "cvxpy", "scs", "clarabel")
+
+
+def save(design: Design, path: FilePath, *, force: bool = False) -> None:
+    """Write the design, its problem and its certificate to one zip file, whole or not at all.
+
+    A file that holds anything but this same design is replaced only with ``force``.
+    """
+    check_design(design)
+    versions = {"python": platform.python_version()} | {name: _version(name) for name in _LIBRARIES}
+    manifest = {
+        "fingerprint": design.fingerprint,
+        "method": design.method,
+        "written_with": versions,
+    }
+    with atomic_write(path, force=force or _holds(path, design)) as temporary:
+        container.write_members(temporary, manifest, values.encode(records.record_design(design)))
+
+
+def load(path: FilePath) -> Design:
+    """Open a saved design. It gives the same assignment for the same seed, on any machine.
+
+    A file that is truncated, changed, foreign or from a newer version is refused. A constraint
+    that was written as code comes back as the linear rows that it stated.
+    """
+    manifest, members = container.read_members(path)
+    try:
+        design = records.restore_design(values.decode(members))
+        unchanged = design.fingerprint == manifest["fingerprint"]
+    except TooLargeError:
+        raise
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise container.damaged(path, f"its content is not a design ({error})") from error
+    if not unchanged:
+        raise container.damaged(path, "its fingerprint does not match")
+    return design
+
+
+def _holds(path: FilePath, design: Design) -> bool:
+    try:
+        return (
+            Path(path).is_file()
+            and container.read_members(path)[0].get("fingerprint") == design.fingerprint
+        )
+    except (InputError, OSError):
+        return False
+
+
+def _version(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "unknown"
