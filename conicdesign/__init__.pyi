@@ -1,3 +1,4 @@
+from . import plots as plots
 from .constraints.balance import Balance as Balance
 from .constraints.base import Constraint as Constraint
 from .constraints.budget import Budget as Budget
@@ -35,6 +36,14 @@ from .inference.formula import AnyTreated as AnyTreated
 from .inference.formula import Formula as Formula
 from .inference.randomization import RandomizationTest as RandomizationTest
 from .inference.randomization import randomization_test as randomization_test
+from .io.archive.store import load as load
+from .io.archive.store import save as save
+from .io.archive.verify import Verification as Verification
+from .io.archive.verify import verify as verify
+from .io.read import read_edges as read_edges
+from .io.read import read_matrix as read_matrix
+from .io.read import read_units as read_units
+from .io.write import write_table as write_table
 from .planning.choice import compare as compare
 from .planning.choice import equicorrelated_ratio as equicorrelated_ratio
 from .planning.choice import frontier as frontier
@@ -54,3 +63,4 @@ from .relaxation.certificate import Certificate as Certificate
 from .relaxation.certify import certify as certify
 from .relaxation.relaxation import Relaxation as Relaxation
 from .relaxation.solve import solve as solve
+from .report.page import write_report as write_report

@@ -1,0 +1,5 @@
+"""``python -m conicdesign``."""
+
+from conicdesign.cli import main
+
+main()

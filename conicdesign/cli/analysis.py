@@ -1,0 +1,175 @@
+"""The commands that use a saved design in the field: draw, estimate and verify."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click import option
+
+import conicdesign as cd
+from conicdesign.cli.common import (
+    FILE,
+    SEED,
+    Result,
+    archive_argument,
+    command,
+    force_option,
+    jobs_option,
+    reads_files,
+    say,
+    watched,
+)
+from conicdesign.errors import InputError
+
+if TYPE_CHECKING:
+    from conicdesign.io.network import Files
+
+_treatment = option(
+    "--treatment", metavar="COLUMN", help="In the assignment file. Default: treated."
+)
+
+
+@command
+@archive_argument
+@option("--seed", type=SEED, required=True, help="A whole number, fixed before you look.")
+@option("--out", type=FILE, required=True, help="A .csv, .tsv, .xlsx, .dta or .parquet file.")
+@force_option
+def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
+    """Draw the assignment, as columns unit and treated.
+
+    Draw once. Put the seed and the fingerprint in your pre-analysis plan.
+
+    \b
+    Example:
+      conicdesign draw design.zip --seed 20260701 --out assignment.csv
+    """
+    design = cd.load(archive)
+    g = design.draw(seed)
+    cd.write_table(g, out, force=force)
+    for note in design._notes():
+        say(f"Note: {note}")
+    return Result(
+        f"Treated:     {g.sum():,} of {len(g):,}\nSeed:        {seed}\n"
+        f"Fingerprint: {design.fingerprint}",
+        {"seed": seed, "fingerprint": design.fingerprint, "n_treated": g.sum(), "n_units": len(g)},
+    )
+
+
+@command
+@archive_argument
+@option("--assignment", type=FILE, required=True, help="The file that draw wrote, or your own.")
+@option("--outcomes", type=FILE, required=True, help="A table with a row per outcome unit.")
+@option("--outcome", multiple=True, metavar="COLUMN", help="Repeatable. Default: outcome.")
+@_treatment
+@option("--covariate", multiple=True, metavar="COLUMN", help="A further numeric control.")
+@option("--fixed-effect", multiple=True, metavar="COLUMN", help="A further categorical one.")
+@option("--drop-missing", is_flag=True, help="Leave out units whose outcome is missing.")
+@option("--whiten/--no-whiten", default=True, help="Use the optimal instrument (the default).")
+@option("--target", type=click.Choice(["spillover", "gate"]), help="If not the design's own.")
+@option("--any-treated", is_flag=True, help="Exposure is having at least one treated neighbour.")
+@option("--level", type=float, default=0.95, help="Of the intervals. Default 0.95.")
+@option("--test-draws", type=int, metavar="N", help="Add a randomisation test of N draws.")
+@option("--seed", type=SEED, help="For that test.")
+@option("--null", type=float, default=0.0, help="The effect that it tests. Default 0.")
+@option("--instruments", type=FILE, help="Also write the exposures and instruments to this file.")
+@force_option
+@jobs_option
+@reads_files
+def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **given: Any) -> Result:
+    """Estimate the effects, with standard errors and intervals.
+
+    \b
+    Examples:
+      conicdesign estimate design.zip --assignment assignment.csv --outcomes survey.csv
+      conicdesign estimate design.zip --assignment assignment.csv --outcomes survey.dta \\
+          --outcome takeup --drop-missing --test-draws 1999 --seed 1
+    """
+    from conicdesign.io import results
+
+    if (given["test_draws"] is None) != (given["seed"] is None):
+        raise InputError("A randomisation test needs both --test-draws and --seed.")
+    design = cd.load(archive)
+    problem = design.problem
+    g = results.assignment_of(problem, files, given["assignment"], given["treatment"])
+    y = results.outcomes_of(problem, files, outcomes, given["outcome"])
+    model: dict[str, Any] = {
+        "whiten": given["whiten"],
+        "covariates": results.added_covariates(
+            problem, files, outcomes, given["covariate"], given["fixed_effect"]
+        ),
+        "missing": "drop" if given["drop_missing"] else "error",
+        "target": given["target"],
+        "exposure": cd.AnyTreated(problem.exposure) if given["any_treated"] else None,
+    }
+    texts, data = [], {}
+    for name, fit in cd.estimate(design, g, y, **model).items():
+        table = fit.tidy(level)
+        texts.append(
+            f"{name}: {fit.n_units:,} units, {100 * level:g}% intervals\n"
+            f"{table.to_string(float_format='{:.5g}'.format)}"
+        )
+        data[name] = {**table.to_dict(), "n_units": fit.n_units}
+        if given["seed"] is not None:
+            test = cd.randomization_test(
+                design,
+                g,
+                y[name],
+                null=given["null"],
+                draws=given["test_draws"],
+                seed=given["seed"],
+                n_jobs=given["jobs"],
+                progress=watched(),
+                **model,
+            )
+            text, data[name]["randomization"] = _tested(test, level)
+            texts.append(text)
+    if given["instruments"] is not None:
+        cd.write_table(
+            results.iv_table(design, g, model), given["instruments"], force=given["force"]
+        )
+    return Result("\n\n".join(texts), data.popitem()[1] if len(data) == 1 else {"outcomes": data})
+
+
+def _tested(test: "cd.RandomizationTest", level: float) -> tuple[str, dict[str, Any]]:
+    lower, upper = test.confint(level).iloc[0]
+    unbounded = math.isinf(upper - lower)
+    text = (
+        f"Randomisation test: p-value {test.pvalue:.4g}, interval {lower:.5g} to {upper:.5g}"
+        f"{' (unbounded)' * unbounded}.\n{test.hypothesis}"
+    )
+    ends = {"lower": lower, "upper": upper, "unbounded": unbounded}
+    return text, {"pvalue": test.pvalue, **ends, "hypothesis": test.hypothesis}
+
+
+@command
+@archive_argument
+@option("--assignment", type=FILE, help="With --seed: check that this is the draw.")
+@option("--seed", type=SEED)
+@_treatment
+@option("--fingerprint", help="Check that this is the design that was registered.")
+@reads_files
+def verify(
+    files: "Files", archive: Path, assignment: Path | None, treatment: str | None, **claims: Any
+) -> Result:
+    """Check a design's archive, its certificate and its draw.
+
+    The bounds are worked out again from the data, without a solver. The exit status is 0 only
+    if every check passes.
+
+    \b
+    Example:
+      conicdesign verify design.zip --assignment assignment.csv --seed 20260701
+    """
+    from conicdesign.io.results import assignment_of
+
+    design = cd.load(archive)
+    g = None if assignment is None else assignment_of(design.problem, files, assignment, treatment)
+    result = cd.verify(design, g=g, **claims)
+    data = {
+        "passed": result.passed,
+        "fingerprint": result.fingerprint,
+        "checks": result.checks,
+        "notes": result.notes,
+    }
+    return Result(str(result), data, failed=not result)

@@ -1,0 +1,133 @@
+"""What all commands share: options for files, and how results, warnings and errors are shown."""
+
+import functools
+import json
+import math
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+from conicdesign.errors import ConicDesignError, ConicDesignWarning, SolverError
+
+if TYPE_CHECKING:
+    from conicdesign.io.network import Files
+
+Decorator = Callable[[Callable[..., Any]], Any]
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+SEED = click.IntRange(min=0)
+archive_argument = click.argument("archive", type=FILE)
+force_option = click.option("--force", is_flag=True, help="Replace an existing file.")
+jobs_option = click.option("--jobs", type=int, help="Parallel workers; -1 for all cores.")
+
+
+class Result(NamedTuple):
+    """What a command prints: ``text``, or with --json ``data``."""
+
+    text: str
+    data: Mapping[str, Any]
+    failed: bool = False
+
+
+def options(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator, listed in this order."""
+    return lambda function: functools.reduce(lambda f, add: add(f), reversed(decorators), function)
+
+
+def command(function: Callable[..., Result]) -> click.Command:
+    """A command with --json, that sends warnings and errors to standard error as plain lines."""
+
+    @functools.wraps(function)
+    def run(**arguments: Any) -> None:
+        as_json, said = arguments.pop("json"), []
+
+        def show(message: Warning | str, *_: Any, **__: Any) -> None:
+            if str(message) not in said:
+                said.append(str(message))
+                say(f"Warning: {message}")
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ConicDesignWarning)
+            warnings.showwarning = show
+            try:
+                result = function(**arguments)
+            except ConicDesignError as error:
+                say(f"Error: {error}")
+                sys.exit(1 if isinstance(error, SolverError) else 2)
+            except MemoryError:
+                say("Error: The memory ran out. Use a larger machine, or split the problem.")
+                sys.exit(2)
+        text = (
+            json.dumps(_plain({**result.data, "warnings": said}), indent=2)
+            if as_json
+            else result.text
+        )
+        click.echo(_printable(text, sys.stdout))
+        sys.exit(int(result.failed))
+
+    built = click.command()(run)
+    built.params.append(click.Option(["--json"], is_flag=True, help="Print one JSON object."))
+    return built
+
+
+def reads_files(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Add the options that settle how files are read, and pass them on as ``files``."""
+
+    @options(
+        click.option("--id-column", metavar="COLUMN", help="The ids in unit tables."),
+        click.option("--drop-unmatched", is_flag=True, help="Leave out rows with unknown ids."),
+        click.option("--encoding", help="The code page of text that is not Unicode."),
+        click.option("--delimiter", help="A character, or comma, semicolon, tab or space."),
+        click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        click.option(
+            "--header/--no-header", default=None, help="Whether row one names the columns."
+        ),
+        click.option("--sheet", help="The sheet of a workbook."),
+    )
+    @functools.wraps(function)
+    def run(id_column: str | None, drop_unmatched: bool, **arguments: Any) -> Result:
+        formats = {
+            name: arguments.pop(name)
+            for name in ("encoding", "delimiter", "decimal", "header", "sheet")
+        }
+        return function(files=_files(formats, id_column, drop_unmatched), **arguments)
+
+    return run
+
+
+def say(message: str) -> None:
+    """Write a line to standard error."""
+    click.echo(_printable(message, sys.stderr), err=True)
+
+
+def watched() -> bool:
+    """Whether somebody is there to see a progress bar."""
+    return sys.stderr.isatty()
+
+
+def _files(formats: Mapping[str, Any], id_column: str | None, drop_unmatched: bool) -> "Files":
+    from conicdesign.io.network import Files
+
+    return Files(formats, id_column, drop_unmatched)
+
+
+def _printable(text: str, stream: Any) -> str:
+    """Redirected output on Windows has a code page without Greek letters."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _plain(value: Any) -> Any:
+    """The value in strict JSON, where a number that is not finite is null."""
+    if hasattr(value, "to_dict"):
+        value = value.to_dict("index") if value.ndim == 2 else value.to_dict()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

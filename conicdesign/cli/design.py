@@ -1,0 +1,237 @@
+"""``conicdesign design``."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click import option
+
+import conicdesign as cd
+from conicdesign.cli import study_file
+from conicdesign.cli.common import (
+    FILE,
+    Result,
+    command,
+    force_option,
+    jobs_option,
+    options,
+    reads_files,
+    say,
+    watched,
+)
+from conicdesign.errors import InputError
+
+if TYPE_CHECKING:
+    from conicdesign.io.network import Files
+
+_OPTIMISED = ("auto", "gaussian", "mixture", "exact")
+_STANDARD = (
+    "bernoulli",
+    "complete",
+    "stratified",
+    "cluster",
+    "complete-cluster",
+    "listed",
+    "leave-out",
+    "shifted-blocks",
+    "one-per-group",
+)
+
+_network = options(
+    option(
+        "--units", type=FILE, help="A table of the outcome units, with those that have no edge."
+    ),
+    option(
+        "--intervention-units", type=FILE, help="A table of the units to treat, if they differ."
+    ),
+    option("--undirected", is_flag=True, help="Each edge runs both ways."),
+    option("--normalize", is_flag=True, help="Exposure is the share treated, not the count."),
+    option("--matrix", is_flag=True, help="EDGES is a dense matrix."),
+    option("--groups", metavar="COLUMN", help="No EDGES: expose each unit to its group."),
+    option("--leave-out", is_flag=True, help="With --groups: not to itself."),
+    option("--coordinates", nargs=2, metavar="LAT LON", help="No EDGES: to those within --radius."),
+    option("--radius", type=float, help="In km, or with --planar in the coordinates' unit."),
+    option("--planar", is_flag=True, help="The coordinates are x and y."),
+    option("--outcome-id-column", metavar="COLUMN", help="In EDGES: who is exposed."),
+    option("--intervention-id-column", metavar="COLUMN", help="In EDGES: to whom."),
+    option("--weight-column", metavar="COLUMN", help="In EDGES: how much."),
+)
+_model = options(
+    option(
+        "--p", type=float, default=2.0, help="From 1 (any error correlation) to inf. Default 2."
+    ),
+    option("--direct", is_flag=True, help="A unit's own treatment has an effect too."),
+    option("--other", multiple=True, metavar="NAME=FILE", help="Another exposure. Repeatable."),
+    option("--covariate", multiple=True, metavar="COLUMN", help="A numeric control. Repeatable."),
+    option(
+        "--fixed-effect", multiple=True, metavar="COLUMN", help="A categorical one. Repeatable."
+    ),
+    option("--intercept/--no-intercept", default=True, help="Include a constant (the default)."),
+    option(
+        "--target",
+        type=click.Choice(["spillover", "gate"]),
+        default="spillover",
+        help="The effect to design for; gate is the global average effect.",
+    ),
+    option(
+        "--blocks", default="auto", metavar="auto|exact|COLUMN", help="How to split the problem."
+    ),
+)
+_constraints = options(
+    option("--budget", type=float, metavar="Q", help="The probability of treatment. Default 0.5."),
+    option("--max-budget", type=float, metavar="Q", help="An upper limit on it."),
+    option("--soft-budget", type=float, metavar="COST", help="Choose it, at this cost per unit."),
+    option("--fixed-count", is_flag=True, help="Every draw treats the same number."),
+    option("--count", type=int, help="Every draw treats exactly this many."),
+    option("--strata", multiple=True, metavar="COLUMN", help="Fix the count in each stratum."),
+    option("--balance", multiple=True, metavar="COLUMN", help="Balance a numeric covariate."),
+    option("--balance-levels", multiple=True, metavar="COLUMN", help="Balance a categorical one."),
+    option("--max-ratio", type=float, help="The imbalance allowed, as a share of Bernoulli's."),
+    option("--correlation-bounds", type=float, nargs=2, metavar="LOW HIGH", help="For all pairs."),
+    option("--together", metavar="COLUMN", help="Units with one label share their assignment."),
+    option("--independent", metavar="COLUMN", help="Units with different labels are uncorrelated."),
+)
+_solving = options(
+    option(
+        "--method",
+        type=click.Choice(_OPTIMISED + _STANDARD),
+        default="auto",
+        metavar="NAME",
+        help=f"Optimised: {', '.join(_OPTIMISED)}. Standard: {', '.join(_STANDARD)}.",
+    ),
+    option(
+        "--by", help="A standard design's column of labels, block length or file of assignments."
+    ),
+    option("--solver", type=click.Choice(["auto", "scs", "clarabel", "dual"]), default="auto"),
+    option("--tol", type=float, default=1e-6, help="Each block's certified gap. Default 1e-6."),
+    option("--time-limit", type=float, metavar="SECONDS", help="For the relaxed problem."),
+    jobs_option,
+)
+
+
+@command
+@click.argument("edges", type=FILE, required=False)
+@option("--out", type=FILE, required=True, help="The archive to write, such as design.zip.")
+@force_option
+@option(
+    "--study",
+    type=FILE,
+    is_eager=True,
+    expose_value=False,
+    callback=study_file.read_study,
+    help="A TOML file of these options, and of any further constraints.",
+)
+@_network
+@_model
+@_constraints
+@_solving
+@reads_files
+def design(
+    files: "Files", out: Path, force: bool, method: str, by: str | None, **given: Any
+) -> Result:
+    """Find the best design for a network, and save it.
+
+    EDGES has a row for each link: the unit that is exposed, the unit to whose treatment it is
+    exposed, and perhaps a weight.
+
+    \b
+    Examples:
+      conicdesign design friends.csv --undirected --normalize --direct --out design.zip
+      conicdesign design edges.dta --units farmers.dta --count 400 --out design.zip
+      conicdesign design --units schools.xlsx --coordinates lat lon --radius 3 --out design.zip
+      conicdesign design --study study.toml --out design.zip
+    """
+    from conicdesign.io import atomic, study
+    from conicdesign.io.network import Network
+
+    atomic.check_writable(out, force=force)
+    network = Network(files, **{field.name: given[field.name] for field in fields(Network)[1:]})
+    problem = study.problem_of(
+        network,
+        [*_constraint_tables(given), *click.get_current_context().meta.get(study_file.TABLES, [])],
+        other=_other_files(given["other"]),
+        **{
+            key: given[key]
+            for key in ("covariate", "fixed_effect", "blocks", "p", "intercept", "target")
+        },
+    )
+    for note in problem.exposure.notes:
+        say(f"Note: {note}")
+
+    relaxation = None
+    if method in _STANDARD:
+        result = study.standard_design(problem, network, method, by)
+    elif by is not None:
+        raise InputError(
+            "--by goes with a standard --method. To fix counts by group, use --strata."
+        )
+    else:
+        workers: dict[str, Any] = {"n_jobs": given["jobs"], "progress": watched()}
+        relaxation = cd.solve(
+            problem, **{key: given[key] for key in ("solver", "tol", "time_limit")}, **workers
+        )
+        result = cd.implement(relaxation, method=method, **workers)
+    evaluation = cd.evaluate(result)
+    shown = [part for part in (problem, relaxation, evaluation) if part is not None]
+    text = "\n".join([*map(str, shown), f"Fingerprint: {result.fingerprint}"])
+    cd.save(result, out, force=force)
+    say(f"Saved the {result.method} design as {out}.")
+    return Result(
+        text,
+        {
+            "objective": relaxation and relaxation.objective,
+            "gap": relaxation and relaxation.certificate.gap,
+            "worst_case_variance": evaluation.worst_case_variance,
+            "n_outcome_units": len(problem.outcome_units),
+            "n_intervention_units": len(problem.intervention_units),
+            "method": result.method,
+            "q": result.probabilities.mean(),
+            "loss": evaluation.loss,
+            "gain": evaluation.gain,
+            "estimated": evaluation.estimated,
+            "constraints": evaluation.constraints,
+            "fingerprint": result.fingerprint,
+            "notes": problem.exposure.notes,
+        },
+    )
+
+
+def _constraint_tables(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The flags' constraints, as a study file would write them."""
+    if given["budget"] is not None:
+        yield {"type": "budget", "q": given["budget"]}
+    if given["max_budget"] is not None:
+        yield {"type": "budget", "q": given["max_budget"], "at_most": True}
+    if given["soft_budget"] is not None:
+        yield {"type": "soft_budget", "cost": given["soft_budget"]}
+    if given["count"] is not None:
+        yield {"type": "fixed_count", "count": given["count"]}
+    elif given["fixed_count"]:
+        yield {"type": "fixed_count"}
+    for name in given["strata"]:
+        yield {"type": "fixed_count", "strata": name, "label": f"FixedCount by {name}"}
+    balanced = {"covariates": list(given["balance"]), "levels": list(given["balance_levels"])}
+    if any(balanced.values()) != (given["max_ratio"] is not None):
+        raise InputError(
+            "--balance and --max-ratio go together, as in --balance age --max-ratio 0.1."
+        )
+    if given["max_ratio"] is not None:
+        yield {"type": "balance", "max_ratio": given["max_ratio"], **balanced}
+    if bounds := given["correlation_bounds"]:
+        yield {"type": "correlation_bounds", "lower": bounds[0], "upper": bounds[1]}
+    for kind in ("together", "independent"):
+        if given[kind] is not None:
+            yield {"type": kind, "groups": given[kind]}
+
+
+def _other_files(pairs: tuple[str, ...]) -> dict[str, Path]:
+    named = {
+        name: Path(file)
+        for name, _, file in (pair.partition("=") for pair in pairs)
+        if name and file
+    }
+    if len(named) < len(pairs):
+        raise InputError("--other takes NAME=FILE, with a different name each time.")
+    return named

@@ -1,0 +1,92 @@
+"""An experiment's assignment and outcomes, from files."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from conicdesign.designs.design import Design
+from conicdesign.errors import InputError, listing, warn
+from conicdesign.exposure.units import Units
+from conicdesign.inference.estimate import instrument
+from conicdesign.inference.observed import read_assignment
+from conicdesign.io.network import Files, column, covariate_table
+from conicdesign.problem.problem import Problem
+
+
+def assignment_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
+    """The column ``name`` of the file, or by default ``treated`` or its only one."""
+    table = files.units(path)
+    values = column(table, name or _usual(table, "treated", path, "--treatment"), path)
+    return _matched(values, problem._units, files, path)
+
+
+def outcomes_of(problem: Problem, files: Files, path: Path, names: Sequence[str]) -> pd.DataFrame:
+    """The columns ``names`` of the file, or by default ``outcome`` or its only one."""
+    table = files.units(path)
+    columns = [
+        column(table, name, path) for name in names or [_usual(table, "outcome", path, "--outcome")]
+    ]
+    return _matched(pd.concat(columns, axis=1), problem._outcomes, files, path)
+
+
+def residuals_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
+    """The column ``name`` of the file, or by default ``residual`` or its only one."""
+    table = files.units(path)
+    values = column(table, name or _usual(table, "residual", path, "--column"), path)
+    return _matched(values, problem._outcomes, files, path)
+
+
+def added_covariates(
+    problem: Problem, files: Files, path: Path, numeric: Sequence[str], categorical: Sequence[str]
+) -> pd.DataFrame | None:
+    """Covariates from the file of outcomes, if any are named."""
+    if not (numeric or categorical):
+        return None
+    table = covariate_table(files, path, numeric, categorical)
+    return table[problem._outcomes.find(table.index) >= 0]
+
+
+def _usual(table: pd.DataFrame, name: str, path: Path, option: str) -> str:
+    if name in table.columns.astype(str).str.strip().str.lower():
+        return name
+    if table.shape[1] != 1:
+        raise InputError(
+            f"{path} has no column {name!r}. Choose among [{listing(table.columns)}] with {option}."
+        )
+    return table.columns[0]
+
+
+def _matched(
+    data: pd.Series | pd.DataFrame, units: Units, files: Files, path: Path
+) -> pd.Series | pd.DataFrame:
+    unknown = units.find(data.index) < 0
+    if unknown.any():
+        ids = data.index[unknown]
+        fact = f"{path}: {len(ids):,} ids are not among the design's {units.kind}s: {listing(ids)}."
+        if not files.drop_unmatched:
+            raise InputError(f"{fact} Correct them, or leave them out with --drop-unmatched.")
+        warn(f"{fact} They are left out.")
+    return data[~unknown]
+
+
+def iv_table(design: Design, g: pd.Series, model: Mapping[str, Any]) -> pd.DataFrame:
+    """Each exposure x and its instrument z, with which any IV routine gives the same estimates."""
+    problem, formula = design.problem, model["exposure"]
+    if (
+        model["covariates"] is not None
+        or model["missing"] != "error"
+        or model["target"] not in (None, problem.target)
+    ):
+        raise InputError(
+            "--instruments is for the design's own model. Leave out --covariate, --fixed-effect, "
+            "--drop-missing and --target."
+        )
+    z = instrument(design, g, whiten=model["whiten"], exposure=formula)
+    values = np.column_stack([w @ read_assignment(design, g) for w in problem._model.exposures])
+    x = problem._outcomes.table(values, z.columns)
+    if formula is not None:
+        x[z.columns[0]] = formula.function(g)
+    return x.add_prefix("x_").join(z.add_prefix("z_"))

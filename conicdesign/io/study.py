@@ -1,0 +1,134 @@
+"""A study's problem and design, from the options of the command line or a study file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from conicdesign.constraints.balance import Balance
+from conicdesign.constraints.base import Constraint
+from conicdesign.constraints.budget import Budget, SoftBudget
+from conicdesign.constraints.correlation import CorrelationBounds, Independent, Together
+from conicdesign.constraints.count import FixedCount
+from conicdesign.constraints.linear import Linear
+from conicdesign.designs import special, standard
+from conicdesign.designs.design import Design
+from conicdesign.errors import InputError, check_choice, listing
+from conicdesign.io.network import Network, covariate_table
+from conicdesign.io.read import read_edges, read_matrix
+from conicdesign.problem.problem import Problem
+
+_NUMBER = (int, float)
+_CONSTRAINTS: dict[str, tuple[Any, dict[str, Any], dict[str, Any]]] = {
+    # For each type: its class, its required keys, and its optional ones.
+    "budget": (Budget, {"q": _NUMBER}, {"at_most": bool}),
+    "soft_budget": (SoftBudget, {"cost": _NUMBER}, {}),
+    "fixed_count": (FixedCount, {}, {"strata": str, "count": int}),
+    "balance": (Balance, {"max_ratio": _NUMBER}, {"covariates": list, "levels": list}),
+    "correlation_bounds": (
+        CorrelationBounds,
+        {},
+        {"lower": _NUMBER, "upper": _NUMBER, "pairs": Path},
+    ),
+    "together": (Together, {"groups": str}, {}),
+    "independent": (Independent, {"groups": str}, {}),
+    "linear": (Linear, {"matrix": Path}, {"lower": _NUMBER, "upper": _NUMBER}),
+}
+
+
+def constraint_of(entry: Mapping[str, Any], network: Network) -> Constraint:
+    """The constraint that a ``[[constraint]]`` table describes."""
+    check_choice("The type of a constraint", entry.get("type"), _CONSTRAINTS)
+    arguments = {key: value for key, value in entry.items() if key != "type"}
+    what, (kind, required, optional) = (
+        f"The {entry['type']} constraint",
+        _CONSTRAINTS[entry["type"]],
+    )
+    allowed = required | optional | {"label": str}
+    if unknown := [key for key in arguments if key not in allowed]:
+        raise InputError(f"{what} has no key {listing(unknown)}. Its keys are {listing(allowed)}.")
+    if absent := [key for key in required if key not in arguments]:
+        raise InputError(f"{what} needs the key {listing(absent)}.")
+    if wrong := [key for key, value in arguments.items() if not isinstance(value, allowed[key])]:
+        raise InputError(
+            f"{what} cannot have {wrong[0]} = {arguments[wrong[0]]!r}: its type is wrong."
+        )
+
+    formats = network.files.formats
+    readers: dict[str, Callable[[Any], Any]] = {
+        "strata": lambda name: network.labels(name, what),
+        "groups": lambda name: network.labels(name, what).dropna(),
+        "matrix": lambda path: read_matrix(path, **formats).to_frame(),
+        "pairs": lambda path: _pairs(read_edges(path, **formats)),
+    }
+    arguments = {
+        key: readers[key](value) if key in readers else value for key, value in arguments.items()
+    }
+    if kind is Balance:
+        names = ([str(name) for name in arguments.pop(key, [])] for key in ("covariates", "levels"))
+        arguments["covariates"] = covariate_table(
+            network.files, network.intervention_table(what), *names
+        )
+    return kind(**arguments)
+
+
+def problem_of(
+    network: Network,
+    constraints: Sequence[Mapping[str, Any]],
+    *,
+    other: Mapping[str, Path],
+    covariate: Sequence[str],
+    fixed_effect: Sequence[str],
+    blocks: str,
+    **arguments: Any,
+) -> Problem:
+    """The problem on this network. The remaining ``arguments`` go to :class:`Problem`."""
+    exposures: dict[str, Any] = {"direct": "direct"} if network.direct else {}
+    if network.direct and "direct" in other:
+        raise InputError("With --direct, no other exposure can be called 'direct'. Rename it.")
+    if covariate or fixed_effect:
+        table = network.outcome_table("A covariate")
+        arguments["covariates"] = covariate_table(network.files, table, covariate, fixed_effect)
+    return Problem(
+        network.exposure,
+        other=exposures | {name: network.other(path) for name, path in other.items()},
+        constraints=[constraint_of(entry, network) for entry in constraints],
+        blocks=blocks if blocks in ("auto", "exact") else network.labels(blocks, "--blocks"),
+        **arguments,
+    )
+
+
+def standard_design(problem: Problem, network: Network, method: str, by: str | None) -> Design:
+    """The standard design called ``method``. ``by`` is its column, its length or its file."""
+    plain: dict[str, Callable[[Problem], Design]] = {
+        "bernoulli": standard.bernoulli,
+        "complete": standard.complete,
+        "leave-out": special.leave_out,
+        "one-per-group": special.one_per_group,
+    }
+    if method in plain:
+        if by is not None:
+            raise InputError(f"--method {method} takes no --by. Leave it out.")
+        return plain[method](problem)
+    if by is None or (method == "shifted-blocks" and not by.isdecimal()):
+        needs = {"shifted-blocks": "the length of a block", "listed": "a file of assignments"}
+        raise InputError(
+            f"--method {method} needs --by, with {needs.get(method, 'a column of labels')}."
+        )
+    if method == "stratified":
+        return standard.stratified(problem, network.labels(by, "--by"))
+    if method == "shifted-blocks":
+        return special.shifted_blocks(problem, int(by))
+    if method == "listed":
+        return standard.from_assignments(problem, network.files.units(Path(by)).T)
+    return standard.cluster(
+        problem, network.labels(by, "--by"), fixed_count=method == "complete-cluster"
+    )
+
+
+def _pairs(edges: Any) -> pd.DataFrame:
+    first, second = edges.matrix.nonzero()
+    return pd.DataFrame(
+        {"first": edges.outcome_units[first], "second": edges.intervention_units[second]}
+    )
