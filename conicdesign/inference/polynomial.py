@@ -22,6 +22,7 @@ from conicdesign.problem.model import Model
 
 _DEGREE = 300
 _WRITTEN_OUT = 300
+_C_TRIALS = 8
 
 
 class _RoughCovariance:
@@ -56,9 +57,7 @@ class _Whitener:
             first = first - coefficient * other
         self.exposure, self._basis, self._sigma = sparse.csr_array(first), model.basis, sigma
         size = model.shape[0]
-        operator = LinearOperator(
-            (size, size), lambda v: self._times(v.reshape(-1, 1)), dtype=float
-        )
+        operator = LinearOperator((size, size), lambda v: self.times(v.reshape(-1, 1)), dtype=float)
         self.largest = float(eigsh(operator, 1, v0=_probes(size, 1), tol=1e-4)[0][0])
         floor = self.largest * (2 / _DEGREE) ** 2
         self._low, self._high = -floor / 2, 1.01 * self.largest
@@ -78,10 +77,10 @@ class _Whitener:
         """T₀(S)·V, T₁(S)·V, …"""
         middle, half = (self._high + self._low) / 2, (self._high - self._low) / 2
         yield vectors
-        before, now = vectors, (self._times(vectors) - middle * vectors) / half
+        before, now = vectors, (self.times(vectors) - middle * vectors) / half
         while True:
             yield now
-            before, now = now, 2 / half * (self._times(now) - middle * now) - before
+            before, now = now, 2 / half * (self.times(now) - middle * now) - before
 
     def __matmul__(self, vectors: Array) -> Array:
         total = np.zeros_like(vectors)
@@ -89,7 +88,8 @@ class _Whitener:
             total += coefficient * term
         return total
 
-    def _times(self, vectors: Array) -> Array:
+    def times(self, vectors: Array) -> Array:
+        """S·V."""
         weights = self.exposure.T @ residualize(self._basis, vectors)
         return residualize(self._basis, self.exposure @ (self._sigma @ weights))
 
@@ -101,14 +101,9 @@ class PolynomialInstruments(Instruments):
 
     def __init__(self, model: Model, covariance: Covariance, whitened: bool) -> None:
         self._model, self._covariance, self._sigma = model, covariance, _RoughCovariance(covariance)
-        self._probes = residualize(
-            model.basis, _probes(model.shape[0], 6 + 150_000 // model.shape[0])
-        )
-        power = whitened / (model.p + 1)
-        self.c = self._orthogonal_c(self._probes)
-        for _ in range(3 if power and len(self.c) else 0):
-            self.c = self._orthogonal_c(_Whitener(model, self.c, self._sigma, power) @ self._probes)
-        self._whitener = _Whitener(model, self.c, self._sigma, power)
+        size = model.shape[0]
+        self._probes = residualize(model.basis, _probes(size, 6 + 150_000 // size))
+        self.c, self._whitener = self._orthogonal_whitener(whitened / (model.p + 1))
         self._exposures = [
             self._whitener.exposure if whitened else model.exposures[0],
             *model.exposures[1:],
@@ -165,15 +160,40 @@ class PolynomialInstruments(Instruments):
         values = np.maximum(self._whitener.eigenvalue(nodes), 0)
         return values, self._whitener.at(nodes), density / self._probes.shape[1]
 
-    def _orthogonal_c(self, whitened_probes: Array) -> Array:
-        """The c with tr(P·(W − cU)·Σ·U') = 0, given the probes times P."""
-        exposures = self._model.exposures
-        left = [w.T @ whitened_probes for w in exposures]
-        right = [self._sigma @ (u.T @ self._probes) for u in exposures[1:]]
-        traces = np.array([[np.vdot(w, u) for w in left] for u in right]).reshape(
-            len(right), len(left)
-        )
-        return np.linalg.solve(traces[:, 1:], traces[:, 0])
+    def _orthogonal_whitener(self, power: float) -> tuple[Array, _Whitener]:
+        """The c that makes z orthogonal to the other exposures, by Broyden's method.
+
+        Each trial gives the c that would do so under its own polynomial P, which solves
+        tr(P·(W − cU)·Σ·U') = 0. Merely repeating that step crawls near the kink of p = 1.
+        """
+        model, count = self._model, len(self._model.names) - 1
+        right = [self._sigma @ (u.T @ self._probes) for u in model.exposures[1:]]
+
+        def traces(probes: Array) -> Array:
+            left = [w.T @ probes for w in model.exposures]
+            return np.reshape([np.vdot(w, u) for u in right for w in left], (count, count + 1))
+
+        plain = traces(self._probes)
+        c = np.linalg.solve(plain[:, 1:], plain[:, 0])
+        if not (count and power):
+            return c, _Whitener(model, c, self._sigma, power)
+
+        trials, inverse, move, before = [], np.eye(count), np.zeros(count), np.zeros(count)
+        for _ in range(_C_TRIALS):
+            whitener = _Whitener(model, c, self._sigma, power)
+            whitened = whitener @ self._probes
+            products = traces(whitened)
+            slope = products[:, 0] - products[:, 1:] @ c
+            scale = np.sqrt(np.diag(plain[:, 1:]) * np.vdot(whitened, whitener.times(whitened)))
+            trials.append((np.abs(slope / scale).max(), c, whitener))
+            if trials[-1][0] < 5e-4:
+                break
+            step = np.linalg.solve(products[:, 1:], slope)
+            if (change := before - step) @ move > 0:
+                inverse += np.outer(move - inverse @ change, change) / (change @ change)
+            move, before = inverse @ step, step
+            c = c + move
+        return min(trials, key=lambda trial: trial[0])[1:]
 
 
 def _probes(size: int, count: int) -> Array:
