@@ -184,7 +184,11 @@ def randomization(test: RandomizationTest, ax: Any = None) -> Any:
     ax, values = _axes(ax), test.distribution[np.isfinite(test.distribution)]
     reach = 1.1 * max(np.quantile(np.abs(values - test.null), 0.99), abs(test.estimate - test.null))
     ax.hist(
-        values, 50, (test.null - reach, test.null + reach), color=_MUTED, label="under the null"
+        values,
+        50,
+        range=(test.null - reach, test.null + reach),
+        color=_MUTED,
+        label="under the null",
     )
     ax.axvline(test.estimate, color=_ACCENT, label="observed")
     ax.set(

@@ -1,0 +1,81 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import conicdesign as cd
+
+ESTIMATE = "estimate d.zip --assignment g.xlsx --outcomes survey.csv"
+
+
+@pytest.fixture
+def experiment(study, run):
+    network, households = study
+    run("design edges.csv --units units.csv --solver dual --out d.zip")
+    run("draw d.zip --seed 5 --out g.xlsx")
+    design = cd.load("d.zip")
+    g = design.draw(seed=5)
+    survey = households.assign(
+        Outcome=network.apply(g).to_numpy() + households.x, later=households.y[3:]
+    )
+    survey.rename_axis("unit").to_csv("survey.csv", sep=";", decimal=",", na_rep="NA")
+    return design, g, survey
+
+
+def test_estimates_with_every_option(experiment, run):
+    design, g, survey = experiment
+    assert "--drop-missing" in run(f"{ESTIMATE} --outcome later", 2).stderr
+    flags = "--outcome outcome --outcome later --drop-missing --covariate wealth --no-whiten"
+    shown = run(f"{ESTIMATE} {flags} --test-draws 99 --seed 1 --json")["outcomes"]
+    for name in ("Outcome", "later"):
+        model = {"missing": "drop", "covariates": survey.wealth, "whiten": False}
+        assert shown[name]["se"] == pytest.approx(
+            cd.estimate(design, g, survey[name], **model).se.to_dict()
+        )
+        test = cd.randomization_test(design, g, survey[name], draws=99, seed=1, **model)
+        assert shown[name]["randomization"]["pvalue"] == test.pvalue
+
+
+def test_exported_instruments_give_the_same_estimate(experiment, run):
+    shown = run(f"{ESTIMATE} --instruments iv.dta --json")
+    table, y = pd.read_stata("iv.dta"), experiment[2].Outcome.to_numpy()
+    slope = np.cov(table.z_spillover, y)[0, 1] / np.cov(table.z_spillover, table.x_spillover)[0, 1]
+    assert shown["coef"]["spillover"] == pytest.approx(slope)
+
+
+def test_unknown_ids_in_the_outcomes_need_a_flag(experiment, run):
+    with Path("survey.csv").open("a") as file:
+        file.write("stranger;1;1;1;1;1;1\n")
+    assert "'stranger'" in run(ESTIMATE, 2).stderr
+    assert "left out" in run(f"{ESTIMATE} --drop-unmatched --json")["warnings"][0]
+
+
+def test_verify_fails_on_another_seed_and_on_a_changed_archive(experiment, run):
+    assert "passed" in run("verify d.zip --assignment g.xlsx --seed 5").stdout
+    assert "FAILED" in run("verify d.zip --assignment g.xlsx --seed 6", 1).stdout
+    Path("d.zip").write_bytes(Path("d.zip").read_bytes()[:-100])
+    assert "truncated" in run("verify d.zip", 2).stderr
+
+
+def test_an_assignment_is_not_overwritten(experiment, run):
+    assert "--force" in run("draw d.zip --seed 6 --out g.xlsx", 2).stderr
+    assert cd.read_units("g.xlsx").treated.tolist() == experiment[1].tolist()
+
+
+def test_compare_power_and_report(experiment, run):
+    design, _, survey = experiment
+    variances = run("compare d.zip --json")["worst_case_variance"]
+    assert variances["d.zip"]["p=2"] == pytest.approx(cd.evaluate(design).worst_case_variance)
+    assert variances["Bernoulli"]["p=2"] > variances["d.zip"]["p=2"]
+    cases = {
+        "--sigma 2": {"sigma": 2},
+        "--iid": {"errors": cd.ErrorModel.homoskedastic()},
+        "--residuals survey.csv --column x": {"errors": cd.ErrorModel.from_residuals(survey.x)},
+    }
+    for flags, model in cases.items():
+        assert run(f"power d.zip --effect 0.5 {flags} --json")["power"]["0.5"] == pytest.approx(
+            cd.power(design, 0.5, **model)
+        )
+    run("report d.zip")
+    assert design.fingerprint in Path("d.html").read_text(encoding="utf-8")

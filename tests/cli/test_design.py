@@ -1,0 +1,180 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import conicdesign as cd
+
+BASE = "design edges.csv --units units.csv --out d.zip"
+
+
+@pytest.mark.parametrize(
+    ("flags", "arguments"),
+    [
+        ("--p inf --no-intercept", lambda h: {"p": np.inf, "intercept": False}),
+        (
+            "--direct --target gate --blocks village",
+            lambda h: {"other": "direct", "target": "gate", "blocks": h.village},
+        ),
+        (
+            "--covariate WEALTH --fixed-effect village",
+            lambda h: {"covariates": h[["wealth", "village"]].astype({"village": str})},
+        ),
+        (
+            "--budget 0.3 --fixed-count",
+            lambda h: {"constraints": [cd.Budget(0.3), cd.FixedCount()]},
+        ),
+        (
+            "--count 20 --strata village",
+            lambda h: {"constraints": [cd.FixedCount(count=20), cd.FixedCount(h.village)]},
+        ),
+        (
+            "--max-budget 0.4 --soft-budget 0.01",
+            lambda h: {"constraints": [cd.Budget(0.4, at_most=True), cd.SoftBudget(0.01)]},
+        ),
+        (
+            "--balance wealth --max-ratio 0.2",
+            lambda h: {"constraints": [cd.Balance(h.wealth, 0.2)]},
+        ),
+        ("--together village", lambda h: {"constraints": [cd.Together(h.village)]}),
+        (
+            "--independent village --correlation-bounds -0.2 0.2 --blocks village",
+            lambda h: {
+                "blocks": h.village,
+                "constraints": [cd.Independent(h.village), cd.CorrelationBounds(-0.2, 0.2)],
+            },
+        ),
+    ],
+)
+def test_flags_state_the_python_problem(study, run, flags, arguments):
+    network, households = study
+    expected = cd.solve(cd.Problem(network, **arguments(households)))
+    shown = run(f"{BASE} {flags} --json")
+    assert shown["objective"] == pytest.approx(expected.objective, rel=1e-5)
+    assert all(row["satisfied"] for row in shown["constraints"].values())
+
+
+def test_the_sources_of_a_network(study, run):
+    network, households = study
+    network.to_frame().rename(index="u{}".format, columns="u{}".format).to_csv("matrix.csv")
+    sources = {
+        "matrix.csv --matrix": network,
+        "edges.csv --direct": network,
+        "--units units.csv --groups village --leave-out --normalize": cd.Exposure.from_groups(
+            households.village, leave_out=True
+        ),
+        "--units units.csv --coordinates x y --radius 1 --planar": cd.Exposure.from_coordinates(
+            households[["x", "y"]], 1, metric="planar"
+        ),
+    }
+    for flags, expected in sources.items():
+        run(f"design {flags} --method bernoulli --out d.zip --force")
+        np.testing.assert_allclose(
+            cd.load("d.zip").problem.exposure.to_frame(), expected.to_frame()
+        )
+
+
+@pytest.mark.parametrize(
+    ("flags", "make"),
+    [
+        ("complete --count 9", lambda p, h: cd.complete(p, count=9)),
+        ("stratified --by village", lambda p, h: cd.stratified(p, h.village)),
+        ("complete-cluster --by village", lambda p, h: cd.cluster(p, h.village, fixed_count=True)),
+        (
+            "listed --by list.csv",
+            lambda p, h: cd.from_assignments(p, pd.read_csv("list.csv", index_col=0).T),
+        ),
+    ],
+)
+def test_standard_designs(study, run, flags, make):
+    network, households = study
+    pd.get_dummies(households.village, prefix="draw").to_csv("list.csv")
+    assert run(f"{BASE} --method {flags} --json")["gap"] is None
+    np.testing.assert_allclose(
+        cd.load("d.zip").covariance(), make(cd.Problem(network), households).covariance()
+    )
+
+
+def test_a_study_file_with_a_flag_on_top(study, run, monkeypatch):
+    network, households = study
+    Path("pairs.csv").write_text("a,b\n0,1\n2,3\n")
+    Path("sum.csv").write_text("unit,4,5\n4,1,1\n5,1,1\n")
+    Path("kin.csv").write_text("a,b\n0,5\n7,3\n")
+    Path("study.toml").write_text("""
+        edges = "edges.csv"
+        units = "units.csv"
+        p = 3
+        covariate = ["wealth"]
+        fixed-count = true
+        other = { kin = "kin.csv" }
+        [[constraint]]
+        type = "correlation_bounds"
+        pairs = "pairs.csv"
+        upper = -0.1
+        [[constraint]]
+        type = "linear"
+        label = "pair"
+        matrix = "sum.csv"
+        upper = 0.3
+    """)
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    shown = run("design --study ../study.toml --p 2 --solver dual --out d.zip --json")
+    constraints = [
+        cd.FixedCount(),
+        cd.CorrelationBounds(upper=-0.1, pairs=[(0, 1), (2, 3)]),
+        cd.Linear(np.ones((2, 2)), upper=0.3, units=[4, 5]),
+    ]
+    other = {"kin": cd.Exposure.from_edges([(0, 5), (7, 3)])}
+    problem = cd.Problem(
+        network, other=other, covariates=households.wealth, constraints=constraints
+    )
+    assert shown["objective"] == pytest.approx(cd.solve(problem, solver="dual").objective, rel=1e-5)
+    assert list(shown["constraints"]) == ["FixedCount", "CorrelationBounds", "pair"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("budgett = 0.3", "Did you mean 'budget'"),
+        ("budget = true", "not a valid float"),
+        ("count = 2.5", "not a valid integer"),
+        ("p = [1, 2]", "single value"),
+        ("p = ", "as TOML"),
+        ("[[constraint]]\ntype = 'balanse'", "must be one of"),
+        ("[[constraint]]\ntype = 'budget'\nshare = 0.2", "no key 'share'"),
+        ("[[constraint]]\ntype = 'budget'", "needs the key 'q'"),
+        ("[[constraint]]\ntype = 'budget'\nq = 0.2\nat_most = 'no'", "type is wrong"),
+    ],
+)
+def test_a_mistake_in_a_study_file(study, run, text, message):
+    Path("study.toml").write_text(text)
+    assert message in run(f"{BASE} --study study.toml", 2).stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("design nothing.csv --out d.zip", "nothing.csv"),
+        ("design --out d.zip", "one source"),
+        (f"{BASE} --p 0.5", "p must be"),
+        (f"{BASE} --strata town", "'village'"),
+        (f"{BASE} --balance wealth", "--max-ratio"),
+        (f"{BASE} --budget 0.3 --count 5", "conflict"),
+        (f"{BASE} --method stratified", "--by"),
+        ("design edges.csv --strata village --out d.zip", "--units"),
+        ("design edges.csv --out units.csv", "--force"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(study, run, line, message):
+    result = run(line, 2)
+    assert message in result.stderr
+    assert not result.stdout
+    assert not Path("d.zip").exists()
+
+
+def test_unmatched_edges_need_a_flag(study, run):
+    study[1].iloc[1:].to_csv("units.csv")
+    assert "--drop-unmatched" in run(BASE, 2).stderr
+    assert "were dropped" in run(f"{BASE} --drop-unmatched --solver dual").stderr
