@@ -50,7 +50,7 @@ class Convex(Protocol):
         """CVXPY constraints on the expression ``sigma``."""
 
     def violation(self, sigma: Array) -> float:
-        """By how much the matrix ``sigma`` breaks them."""
+        """By how much the matrix ``sigma`` breaks them, relative to their own scale."""
 
 
 class Constraint:

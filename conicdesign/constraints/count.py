@@ -1,6 +1,7 @@
 """A number treated that every draw meets."""
 
 from dataclasses import KW_ONLY, dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from conicdesign.constraints.base import Constraint, Measurement, blame
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
-from conicdesign.errors import check_count
+from conicdesign.errors import InputError, check_count
 from conicdesign.linalg import Array, Sparse, indicator
 
 
@@ -34,8 +35,10 @@ class FixedCount(Constraint):
     label: str = "FixedCount"
 
     def __post_init__(self) -> None:
-        if self.count is not None:
-            with blame(self.label):
+        with blame(self.label):
+            if isinstance(self.strata, Number):
+                raise InputError(f"The first argument is the strata. Write count={self.strata}.")
+            if self.count is not None:
                 check_count("count", self.count)
 
     def rows(self, scope: Scope) -> Rows:

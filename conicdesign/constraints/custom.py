@@ -61,10 +61,9 @@ class Custom(Constraint):
         if convex is None or not measured.satisfied:
             return measured
         first, second = np.meshgrid(convex.units, convex.units)
-        excess = convex.excess(
-            covariance.entries(first.ravel(), second.ravel()).reshape(first.shape)
-        )
-        nonlinear = Measurement(excess, -math.inf, 0.0, -excess, excess <= 10 * TOLERANCE)
+        sigma = covariance.entries(first.ravel(), second.ravel()).reshape(first.shape)
+        excess, scale = convex.worst(sigma)
+        nonlinear = Measurement(excess, -math.inf, 0.0, -excess, excess <= 10 * TOLERANCE * scale)
         return measured if nonlinear.satisfied and measured.slack < -excess else nonlinear
 
 
@@ -76,28 +75,55 @@ class _Nonlinear:
     units: Array
 
     def compile(self, sigma: Any) -> list[Any]:
-        own, stated = _state(self.function, len(self.units))
-        return [own == sigma, *(c for c in stated if not _is_affine(c, own))]
-
-    def violation(self, sigma: Array) -> float:
-        return max(self.excess(sigma), 0.0)
-
-    def excess(self, sigma: Array) -> float:
-        """The largest (left − right), or with helper variables the distance to the feasible set."""
         import cvxpy as cp
 
-        own, stated = _state(self.function, len(self.units))
-        stated = [constraint for constraint in stated if not _is_affine(constraint, own)]
+        own, stated = self._stated()
+        scaled = [
+            c.expr / _scale(c, own) <= 0 if isinstance(c, cp.constraints.Inequality) else c
+            for c in stated
+        ]
+        return [own == sigma, *scaled]
+
+    def violation(self, sigma: Array) -> float:
+        excess, scale = self.worst(sigma)
+        return max(excess / scale, 0.0)
+
+    def worst(self, sigma: Array) -> tuple[float, float]:
+        """The (left − right) that is largest for its scale, and that scale.
+
+        With helper variables it is the distance to the feasible set.
+        """
+        import cvxpy as cp
+
+        own, stated = self._stated()
         if any(variable is not own for c in stated for variable in c.variables()):
             nearest = cp.Problem(cp.Minimize(cp.max(cp.abs(own - sigma))), stated)
-            return float(nearest.solve(solver=cp.SCS, eps=1e-9))
+            return float(nearest.solve(solver=cp.SCS, eps=1e-9)), 1.0
+        scales = [_scale(constraint, own) for constraint in stated]
         own.value = (sigma + sigma.T) / 2
         with np.errstate(all="ignore"):
             values = [
                 np.max(c.expr.value if isinstance(c, cp.constraints.Inequality) else c.violation())
                 for c in stated
             ]
-        return float(np.max(np.nan_to_num(values, nan=math.inf)))
+        excesses = np.where(np.isnan(values), math.inf, values)
+        j = np.argmax(excesses / scales)
+        return float(excesses[j]), scales[j]
+
+    def _stated(self) -> tuple[Any, list[Any]]:
+        own, stated = _state(self.function, len(self.units))
+        return own, [constraint for constraint in stated if not _is_affine(constraint, own)]
+
+
+def _scale(constraint: Any, sigma: Any) -> float:
+    """How large the constraint's sides are under Bernoulli assignment, or 1 if that is unknown."""
+    if [variable.id for variable in constraint.variables()] != [sigma.id]:
+        return 1.0
+    sigma.value = np.eye(sigma.shape[0]) / 4
+    with np.errstate(all="ignore"):
+        sides = np.array([np.abs(_entries(side.value)).max(initial=0) for side in constraint.args])
+    sigma.value = None  # CVXPY would carry it into the compiled problem.
+    return float(sides[np.isfinite(sides)].max(initial=0)) or 1.0
 
 
 def _state(function: Callable[[Any], Any], size: int) -> tuple[Any, list[Any]]:
@@ -120,6 +146,12 @@ def _state(function: Callable[[Any], Any], size: int) -> tuple[Any, list[Any]]:
     if not stated or not all(isinstance(constraint, cp.Constraint) for constraint in stated):
         raise InputError("The function must return a CVXPY constraint or a list of them.")
     for number, constraint in enumerate(stated, 1):
+        given = [leaf.value for leaf in (*constraint.constants(), *constraint.parameters())]
+        if any(value is None or not np.isfinite(_entries(value)).all() for value in given):
+            raise InputError(
+                f"Its constraint number {number} has NaN or infinite coefficients, or a parameter "
+                "without a value. Fill them in."
+            )
         integer = any(
             v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables()
         )
@@ -129,6 +161,10 @@ def _state(function: Callable[[Any], Any], size: int) -> tuple[Any, list[Any]]:
                 "as convex <= concave, or affine == affine, without integer variables."
             )
     return sigma, stated
+
+
+def _entries(value: Any) -> Array:
+    return value.tocoo().data if sparse.issparse(value) else np.asarray(value)
 
 
 def _is_affine(constraint: Any, sigma: Any) -> bool:
@@ -151,8 +187,6 @@ def _as_rows(constraint: Any, sigma: Any, units: Array, size: int) -> Rows:
     terms = sparse.coo_array(
         slope if sparse.issparse(slope) else np.reshape(slope, (-1, len(upper)))
     )
-    if not (np.isfinite(terms.data).all() and np.isfinite(upper).all()):
-        raise InputError("It has NaN or infinite coefficients. Fill them in.")
     equality = isinstance(constraint, cp.constraints.Equality)
     lower = upper if equality else np.full(len(upper), -math.inf)
     first, second = np.divmod(terms.row, len(units))

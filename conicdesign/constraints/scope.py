@@ -13,7 +13,7 @@ from conicdesign import memory
 from conicdesign.constraints.rows import Rows
 from conicdesign.errors import InputError, check_number, listing
 from conicdesign.exposure.exposure import as_sparse
-from conicdesign.exposure.units import Units, finite_numbers
+from conicdesign.exposure.units import Units, as_index, finite_numbers
 from conicdesign.linalg import Array, members
 
 
@@ -76,7 +76,7 @@ class Scope:
                 "by position. Pass a DataFrame, or the ids of its rows as units=."
             )
         else:
-            down = across = self.units if units is None else list(units)
+            down = across = self.units if units is None else as_index(units, "units")
         if entries.shape != (len(down), len(down)):
             raise InputError(
                 f"The matrix has shape {entries.shape}. It must be square, with a row and a column "

@@ -49,7 +49,7 @@ class Limits:
     def reduced(
         cls, flat: Sparse, lower: Array, upper: Array, origin: Array, owners: Array
     ) -> Self:
-        """Leave out the rows that always hold or repeat another, and find the null vectors.
+        """Leave out the rows that always hold or that another implies, and find the null vectors.
 
         ``owners`` says which constraint each row is from.
         """
@@ -58,8 +58,7 @@ class Limits:
         trace = flat @ identity
         constant = abs(flat) @ (1 - identity) <= _TIGHT
         keep = ~(constant & (lower - 1e-9 <= trace) & (trace <= upper + 1e-9))
-        signature = np.column_stack([flat @ np.sin(np.arange(size * size) + 1.0), lower, upper])
-        keep &= np.isin(np.arange(len(keep)), np.unique(signature, axis=0, return_index=True)[1])
+        keep &= _tightest(flat, lower, upper)
 
         null, forcing = [np.zeros((size, 0))], np.zeros(len(keep), bool)
         for sign, limit in ((1, upper), (-1, -lower)):
@@ -78,7 +77,7 @@ class Limits:
                     forcing[rows] |= vectors.size > 0
         null_vectors = np.hstack(null)
         if forcing.any():
-            keep &= ~(forcing & _implied(flat, lower, upper, null_vectors))
+            keep &= ~_implied(flat, lower, upper, null_vectors)
         return cls(
             flat[keep], lower[keep], upper[keep], origin[keep], null_vectors, origin[forcing]
         )
@@ -131,6 +130,16 @@ class Limits:
         """μ'b, the most that Σⱼ μⱼ·<Bⱼ, C> can be within the limits."""
         used = weights != 0
         return float(weights[used] @ np.where(weights > 0, self.upper, self.lower)[used])
+
+
+def _tightest(flat: Sparse, lower: Array, upper: Array) -> Array:
+    """Among rows with the same matrix, the ones that set the highest floor and the lowest cap."""
+    fingerprints = flat @ np.random.default_rng(0).normal(size=(flat.shape[1], 2))
+    matrix = np.unique(fingerprints.round(12), axis=0, return_inverse=True)[1].ravel()
+    tightest = np.zeros(len(lower), bool)
+    for order in (np.lexsort((upper, -lower)), np.lexsort((-lower, upper))):
+        tightest[order[np.unique(matrix[order], return_index=True)[1]]] = True
+    return tightest
 
 
 def _forced_null(rows: Sparse, upper: float, size: int) -> Array:

@@ -62,6 +62,10 @@ class Model:
         return sparse.csr_array(sum(abs(matrix) for matrix in self.exposures) != 0)
 
     @cached_property
+    def _reaching(self) -> Array:
+        return np.any([np.diff(matrix.indptr) for matrix in self.exposures], axis=0)
+
+    @cached_property
     def covariate_reach(self) -> Sparse:
         """The L×K pattern of the shocks that each covariate touches."""
         return sparse.csr_array((self.basis != 0).T @ self.reach)
@@ -84,13 +88,20 @@ class Model:
 
     def check_identified(self) -> None:
         """Refuse a model in which no design could estimate every coefficient."""
-        sizes = np.array([matrix.multiply(matrix).sum() for matrix in self.exposures])
-        for j, name in enumerate(self.names):
-            if sizes[j] == 0:
+        for name, matrix in zip(self.names, self.exposures, strict=True):
+            largest = np.abs(matrix.data).max(initial=0)
+            if largest == 0:
                 raise InputError(
                     f"The exposure {name!r} is all zero: no treatment reaches any outcome unit. "
                     "Check the edges and their weights."
                 )
+            if not 1e-30 <= largest <= 1e30:
+                raise InputError(
+                    f"The largest weight of the exposure {name!r} is {largest:.1e}, and its powers "
+                    "would leave the range of floating point. Rescale it: the design is the same."
+                )
+        sizes = np.array([matrix.multiply(matrix).sum() for matrix in self.exposures])
+        for j, name in enumerate(self.names):
             if self.gram[j, j] <= 1e-12 * sizes[j]:
                 raise InputError(
                     f"The covariates (or the intercept) absorb the exposure {name!r}, so its "
@@ -143,6 +154,9 @@ class Model:
 
     def piece(self, shocks: Array, local: Array | None = None) -> Piece:
         """The columns ``shocks``, with the ``local`` covariates (by default all) taken out."""
+        if not self._reaching[shocks].any():
+            nothing = np.zeros((len(self.names), 0, len(shocks)))
+            return Piece(shocks, nothing, np.zeros((0, 0)), np.zeros(0, int), None)
         rows, raw = gather(self.exposures, shocks)
         columns, (covariates,) = gather([self.basis], rows)
         inside = np.ones(len(columns), bool) if local is None else local[columns]

@@ -66,6 +66,8 @@ class Problem(Summarized):
         target: str = "spillover",
     ) -> None:
         exposure = _as_exposure(W)
+        if 0 in exposure.shape:
+            raise InputError(f"W is empty: its shape is {exposure.shape}. Check the edges.")
         self._exposure, self._outcomes, self._units = exposure, exposure._rows, exposure._columns
         self._p = check_number("p", p, 1, math.inf, closed=True)
         self._other = {name: self._embed(name, value) for name, value in _named(other).items()}

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 
 from conicdesign.errors import TooLargeError
-from conicdesign.linalg import Array, thin_svd, unit_rows
+from conicdesign.linalg import Array, exponent, thin_svd, unit_rows
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block
 from conicdesign.relaxation import newton
-from conicdesign.relaxation.bounds import Multipliers, tighten
+from conicdesign.relaxation.bounds import ROUNDING, Multipliers, tighten
 from conicdesign.relaxation.conic import Answer, Request, cone_order, needs_rounds, solve_conic
 from conicdesign.relaxation.criterion import trace_power
 from conicdesign.relaxation.feasibility import FEASIBLE, feasible_point, repair, restore
@@ -41,7 +41,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Settings:
-    """What all blocks have in common. ``blur`` smooths the kinks in c at p = 1."""
+    """What all blocks have in common. ``blur`` smooths the kinks in c."""
 
     p: float
     tol: float
@@ -100,17 +100,12 @@ def unconstrained(task: Task, settings: Settings) -> tuple[Array, Multipliers]:
         signs = np.where(thin_svd(columns)[2][0] < 0, -1.0, 1.0)
         weights, factor = np.abs(columns.T @ (columns @ signs)), signs[:, None]
         weights = weights + 1e-15 * np.sum(columns**2)
-    elif p == 1 and settings.blur:
-        # Give each shock a faint exposure of its own, so that C turns smoothly where a column of
-        # W − cU passes through zero. That picks the saddle point among the optimal matrices.
-        weights = np.hypot(np.linalg.norm(columns, axis=0), settings.blur)
-        faint = np.flatnonzero(settings.blur > 1e-5 * weights)
-        own = settings.blur * (np.arange(len(weights))[:, None] == faint)
-        factor = unit_rows(np.hstack([columns.T, own]))
     else:
-        # C is only as accurate as the square root of the gap, so go on where that is cheap.
-        tol = 1e-22 if min(columns.shape) <= 400 else settings.tol / 10
-        weights, factor = solve_simplex(columns, 1 if math.isinf(p) else p, tol, settings.deadline)
+        # C is only as accurate as the square root of the gap. Go on where that is cheap, or where
+        # a search over c needs the slope.
+        tol = 1e-22 if min(columns.shape) <= 400 or settings.blur else settings.tol / 10
+        finite = 1 if math.isinf(p) else p
+        weights, factor = solve_simplex(columns, finite, tol, settings.deadline, settings.blur)
     return factor, Multipliers.on_diagonal(task.block, weights)
 
 
@@ -141,6 +136,11 @@ class Start:
 def begin(task: Task, settings: Settings) -> Start:
     """Solve the simplex dual, and settle whether the constraints can be met."""
     block = task.block
+    if len(block.shocks) == 1 and not block.constrained:
+        # A lone shock has nothing to choose, and a sparse network has very many of them.
+        value, one = float(np.sum(task.factors[0] ** 2)) ** exponent(settings.p), np.ones((1, 1))
+        multipliers = Multipliers.on_diagonal(block, np.array([value]))
+        return Start(Solution(one, value, multipliers, value * (1 + ROUNDING), "dual"), one)
     guess, multipliers = unconstrained(task, settings)
     factor: Array | None = guess
     if block.limits is not None and block.limits.violation(guess) > FEASIBLE:
@@ -219,7 +219,9 @@ def _finish(task: Task, start: Start, solution: Solution, settings: Settings) ->
             break
         if name == "dual":
             if dual_applies(task.block):
-                solution |= by_newton(task, start, settings)
+                # Where it suffices it stays whole: a search over c needs its own C and λ to match.
+                found = by_newton(task, start, settings)
+                solution = found if found.gap <= settings.tol else solution | found
         elif name != task.solver and conic_applies(task, SOLVERS[name], settings.p):
             nearer = start if solution.factor is None else replace(start, guess=solution.factor)
             solution |= by_cones([task], [nearer], SOLVERS[name], settings)[0]

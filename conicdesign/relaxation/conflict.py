@@ -9,9 +9,10 @@ from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import sets_share, treated_share
 from conicdesign.errors import InfeasibleError, SolverError, listing
 from conicdesign.problem.problem import Problem
-from conicdesign.problem.program import Block
+from conicdesign.problem.program import Block, Program
 from conicdesign.relaxation.conic import Request, solve_conic
 from conicdesign.relaxation.feasibility import Infeasible, feasible_point
+from conicdesign.relaxation.share import GRID, depends_on_q
 from conicdesign.relaxation.solvers import SOLVERS
 
 
@@ -37,13 +38,22 @@ def explain(problem: Problem) -> InfeasibleError | SolverError:
             f"The constraints {listing(conflict, len(conflict))} conflict: no design meets them "
             "all, and without any one of them the others can hold. Loosen or remove one."
         )
+    if not problem._share.fixed and depends_on_q(problem._program(problem._share.q, conflict)):
+        message += " Only a grid of q was tried: if you know one that works, set it with Budget."
     return InfeasibleError(message, conflict)
 
 
 def _infeasible(problem: Problem, constraints: Mapping[str, Constraint]) -> bool:
+    """Whether they are proved to conflict, at every q tried if the problem leaves q free."""
     q = treated_share(constraints, len(problem.intervention_units)).q
+    searched = not problem._share.fixed and depends_on_q(problem._program(q, constraints))
+    shares = q * GRID[::-1] if searched else [q]
+    return all(_refuted(problem._program(share, constraints)) for share in shares)
+
+
+def _refuted(program: Program) -> bool:
     try:
-        for block in problem._program(q, constraints).blocks:
+        for block in program.blocks:
             _check(block)
     except Infeasible:
         return True

@@ -12,9 +12,10 @@ from conicdesign.linalg import Array, Sparse, slices
 
 @dataclass(frozen=True, eq=False)
 class SparseFactor:
-    """F = [diag(scale)·W'M·T, idle], where T is I (p = 1) or W·diag(inner) (p = 2).
+    """F = [diag(scale)·W'M·T, diag(idle)], where T is I (p = 1) or W·diag(inner) (p = 2).
 
     ``idle`` is 1 for the shocks that reach nobody, which are independent, and 0 for the others.
+    At a kink in c it can lie between. Its zero columns are left out.
     """
 
     exposure: Sparse
@@ -52,7 +53,7 @@ class SparseFactor:
         main, own = vectors[: back.shape[1]], vectors[back.shape[1] :]
         product = left @ (main if right is None else right @ main)
         product -= front @ (back @ main)
-        product[self._idle] += own
+        product[self._idle] += self.idle[self._idle, None] * own
         return product
 
     def transposed_times(self, vectors: Array) -> Array:
@@ -60,7 +61,8 @@ class SparseFactor:
         left, right, front, back = self._parts
         product = left.T @ vectors if right is None else right.T @ (left.T @ vectors)
         product -= back.T @ (front.T @ vectors)
-        return np.vstack([product, vectors[self._idle]]) if len(self._idle) else product
+        own = self.idle[self._idle, None].astype(product.dtype) * vectors[self._idle]
+        return np.vstack([product, own]) if len(own) else product
 
 
 Factor: TypeAlias = Array | SparseFactor

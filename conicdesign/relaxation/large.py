@@ -6,6 +6,7 @@ at p = 2. G is sparse but for a low-rank correction from the covariates.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,18 +17,23 @@ from conicdesign.problem.model import Model
 from conicdesign.relaxation.bounds import holder_bound
 from conicdesign.relaxation.factors import SparseFactor
 from conicdesign.relaxation.search import minimize_over_c
-from conicdesign.relaxation.simplex import fixed_point
+from conicdesign.relaxation.simplex import fixed_point, own_loadings
 
 
 class _Gram:
     """W'MU, as a sparse matrix less a product of two thin ones."""
 
     def __init__(self, first: Sparse, second: Sparse, basis: Sparse) -> None:
-        self.sparse = sparse.csr_array(first.T @ second)
+        self.first, self.second = first, second
+        self.raw_diagonal = first.multiply(second).sum(axis=0)
         self.left, self.right = (first.T @ basis).toarray(), (second.T @ basis).toarray()
 
+    @cached_property
+    def sparse(self) -> Sparse:
+        return sparse.csr_array(self.first.T @ self.second)
+
     def diagonal(self) -> Array:
-        return self.sparse.diagonal() - np.sum(self.left * self.right, axis=1)
+        return self.raw_diagonal - np.sum(self.left * self.right, axis=1)
 
     def entrywise(self, other: "_Gram") -> "_Entrywise":
         return _Entrywise(self, other, self.sparse.multiply(other.sparse))
@@ -60,32 +66,36 @@ class _Dual:
         self.gram = _Gram(self.exposure, self.exposure, model.basis)
         self.squares = self.gram.entrywise(self.gram) if self.p == 2 else None
         lengths = self.gram.diagonal()
-        self.live = lengths > np.maximum(
-            1e-13 * self.gram.sparse.diagonal(), 1e-18 * lengths.mean()
-        )
-        self.norms = np.sqrt(np.where(self.live, lengths, 0.0))
+        self.blur = 1e-8 if others else 0.0
+        negligible = 0.0 if others else 1e-18 * lengths.mean()
+        self.reaching = lengths > np.maximum(1e-13 * self.gram.raw_diagonal, negligible)
+        self.norms = np.sqrt(lengths * self.reaching)
 
     def moments(self, weights: Array) -> Array:
         """diag(A'·X^(p−1)·A), which is λ²·diag(C₀)."""
-        moments = self.norms**2 if self.squares is None else self.squares @ (self.live / weights)
-        return np.where(self.live, moments, 0.0)
+        if self.squares is None:
+            return self.norms**2
+        return np.maximum(self.squares @ (self.reaching / weights), 0) * self.reaching
 
     def solve(self, tol: float, deadline: float) -> Array:
         """The optimal λ."""
-        weights = np.full(len(self.live), 1e-15)
+        weights, live = np.full(len(self.norms), 1e-15), self.reaching | (self.blur > 0)
 
-        def diagonal(live: Array) -> Array:
-            weights[self.live] = live
-            return self.moments(weights)[self.live] / live**2
+        def moments(some: Array) -> Array:
+            weights[live] = some
+            return self.moments(weights)[live]
 
-        weights[self.live] = fixed_point(diagonal, self.norms[self.live], self.p, tol, deadline)
+        weights[live] = fixed_point(moments, self.norms[live], self.p, tol, deadline, self.blur)
         return weights
 
     def factor(self, weights: Array) -> SparseFactor:
         """C₀ rescaled to a unit diagonal."""
-        scale = self.live / np.sqrt(np.where(self.live, self.moments(weights), 1.0))
-        inner = None if self.p == 1 else self.live / np.sqrt(weights)
-        return SparseFactor(self.exposure, self.model.basis, scale, inner, ~self.live)
+        moments = self.moments(weights)
+        own = np.where(moments > 0, own_loadings(moments, self.blur), 1.0)
+        lengths = np.sqrt(moments + own**2)
+        inner = None if self.p == 1 else self.reaching / np.sqrt(weights)
+        scale = (moments > 0) / lengths
+        return SparseFactor(self.exposure, self.model.basis, scale, inner, own / lengths)
 
     def cross(self, weights: Array) -> Array:
         """diag(A_U'·X^(p−1)·A) for each other exposure."""
@@ -93,10 +103,10 @@ class _Dual:
             _Gram(other, self.exposure, self.model.basis) for other in self.model.exposures[1:]
         ]
         rows = [
-            g.diagonal() if self.p == 1 else g.entrywise(self.gram) @ (self.live / weights)
+            g.diagonal() if self.p == 1 else g.entrywise(self.gram) @ (self.reaching / weights)
             for g in grams
         ]
-        return np.reshape(rows, (len(grams), len(weights))) * self.live
+        return np.reshape(rows, (len(grams), len(weights))) * self.reaching
 
     def upper(self, weights: Array) -> float:
         trace = float(np.sum(self.moments(weights) / weights))
@@ -120,7 +130,7 @@ def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Arra
         trace = np.sum(dual.moments(weights) / weights)
         return -dual.upper(weights) / trace * (dual.cross(weights) @ (1 / weights))
 
-    c = minimize_over_c(gradient, model.gram, 1e-12)
+    c = minimize_over_c(gradient, model.gram, 1e-16)
     dual = _Dual(model, c)
     weights = dual.solve(tol, deadline)
     return weights * dual.upper(weights) / weights.sum(), c
@@ -133,7 +143,7 @@ def sparse_bounds(model: Model, weights: Array, c: Array) -> tuple[SparseFactor,
     """
     dual, p = _Dual(model, c), model.p
     factor, moments, upper = dual.factor(weights), dual.moments(weights), dual.upper(weights)
-    first_stage = float(np.sqrt(moments).sum())
+    first_stage = float(moments @ factor.scale)
     if len(c):
         # Z misses orthogonality by `slope`, which matters only as far as c can move. It cannot move
         # far, since ‖Y(c)‖ must stay under the bound. A few columns of Y_U limit that distance.

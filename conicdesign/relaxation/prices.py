@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.constraints.base import Constraint, Measurement
-from conicdesign.constraints.budget import sets_share
+from conicdesign.constraints.budget import Budget, sets_share
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.exposure.units import Units
@@ -53,18 +53,21 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
         rows, constraint = program.stated[label], program.constraints[label]
         equal = rows.lower == rows.upper
         price = 100 * np.where(equal, weights, np.abs(weights)).sum() / (program.variance * budget)
+        scale = program.variance * rows.norms.max(initial=0)
         if sets_share(constraint):
             price = 100 * _price_of_q(certificate, budget)
-            prices[label] = price, f"raising q by 0.01 {_effect(price)}"
+            prices[label] = price, _effect("raising q", 1, price)
+            if isinstance(constraint, Budget) and constraint.q > program.q * (1 + 1e-9):
+                prices[label] = 0.0, "not binding"
         elif label in certificate.assumes:
             prices[label] = math.nan, "not linear, so it has no single price"
         elif forced[program.owners == i].any() or constraint._merges(program.scope).nnz:
             prices[label] = math.nan, "at the edge of what is possible, so it has no finite price"
-        elif abs(price) * program.variance * rows.norms.max(initial=0) < 1e-4:
+        elif abs(price) * scale < 1e-4:
             prices[label] = price, "not binding"
         else:
             change = "raising the value" if equal.all() else "loosening the limit"
-            prices[label] = price, f"{change} by 0.01 {_effect(price)}"
+            prices[label] = price, _effect(change, scale, price)
     return pd.DataFrame(
         list(prices.values()), index=list(prices), columns=["shadow_price", "meaning"]
     )
@@ -87,5 +90,7 @@ def _price_of_q(certificate: Certificate, budget: float) -> float:
     return (1 - 2 * program.q) / program.variance + through_limits
 
 
-def _effect(price: float) -> str:
-    return f"{'lowers' if price >= 0 else 'raises'} the variance by about {abs(price) / 100:.2g}%"
+def _effect(change: str, scale: float, price: float) -> str:
+    """The price in words, for a round step of about a hundredth of the constraint's scale."""
+    step, verb = 10.0 ** (round(math.log10(scale)) - 2), "lowers" if price >= 0 else "raises"
+    return f"{change} by {step:g} {verb} the variance by about {abs(price) * step:.2g}%"

@@ -33,7 +33,9 @@ class Proof:
         model.require_dense(cells, "Choose blocks that do not cut the network's edges.")
         pieces = model.pieces(cells)
         loadings = [
-            Cell(self._by_block(p, lambda b, a: a @ self.factors[b]), p.spanning) for p in pieces
+            Cell(self._by_block(piece, lambda b, a: a @ self.factors[b]), piece.spanning)
+            for piece in pieces
+            if len(piece.rows)
         ]
         return criterion(loadings, model.p), self._upper(pieces)
 
@@ -63,7 +65,10 @@ class Proof:
 
     def _by_block(self, piece: Piece, function: Callable[[int, Array], Array]) -> Array:
         """``function(block, its columns)`` for each block in the piece, side by side."""
-        labels, local = np.unique(self.program.labels[piece.shocks], return_inverse=True)
+        owners = self.program.labels[piece.shocks]
+        if (owners == owners[0]).all():
+            return function(owners[0], piece.factors)
+        labels, local = np.unique(owners, return_inverse=True)
         parts = [
             function(b, piece.factors[..., at])
             for b, at in zip(labels, members(local), strict=True)
@@ -76,7 +81,9 @@ def _schatten_norm(scaled: Array, spanning: Array, p: float) -> float:
 
     By Jensen's inequality tr (MXM)ᵖ ≤ tr Xᵖ − tr Q'XᵖQ, which adds up over the cells.
     """
-    if not spanning.size or math.isinf(p) or not scaled.any():
+    if not scaled.any():
+        return 0.0
+    if not spanning.size or math.isinf(p):
         return power_norm(spectrum(scaled), p)
     values, vectors = np.linalg.eigh(scaled @ scaled.T)
     kept = np.clip(1 - np.sum((spanning.T @ vectors) ** 2, axis=0), 1e-14, 1)

@@ -9,6 +9,9 @@ import numpy as np
 from conicdesign.constraints.budget import Share
 from conicdesign.problem.program import Program
 
+GRID = np.concatenate([np.geomspace(1e-4, 0.05, 5), np.linspace(0.1, 1, 10)])
+"""The fractions of the largest allowed q at which the search begins."""
+
 
 def depends_on_q(program: Program) -> bool:
     """Whether the feasible correlation matrices change with q."""
@@ -31,7 +34,7 @@ def best_share(share: Share, size: int, variance_at: Callable[[float], float]) -
     def total(q: float) -> float:
         return min(variance_at(q), 1e150) + share.cost * q * size
 
-    grid = share.q * np.concatenate([np.geomspace(1e-4, 0.05, 5), np.linspace(0.1, 1, 10)])
+    grid = share.q * GRID
     totals = [total(q) for q in grid]
     best = len(grid) - 1 - int(np.argmin(totals[::-1]))
     if totals[best] >= 1e150:

@@ -6,6 +6,7 @@ up to scale, is the one that gives C₀ a constant diagonal.
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -24,21 +25,42 @@ def cosine_gap(weights: Array, diagonal: Array) -> float:
     return float(share @ (root - share @ root) ** 2 / (share @ diagonal))
 
 
+def own_loadings(moments: Array, blur: float) -> Array:
+    """The faint independent part of each shock, on the scale of √moments.
+
+    The bound has a kink in c where a column of W − cU passes through zero, and that shock's
+    correlations flip their sign. This part, ``blur`` times a typical one, lets them turn smoothly
+    instead, which picks the saddle point among the optimal matrices.
+    """
+    faint = blur * np.sqrt(moments.mean())
+    return faint * (faint**2 > 1e-10 * moments)
+
+
 def fixed_point(
-    diagonal_of: Callable[[Array], Array], norms: Array, p: float, tol: float, deadline: float
+    moments_of: Callable[[Array], Array],
+    norms: Array,
+    p: float,
+    tol: float,
+    deadline: float,
+    blur: float,
 ) -> Array:
     """Iterate λ ← λ·diag(C₀)^(1/(p+1)) until the gap is under ``tol``.
 
-    The start λ = ‖aₖ‖^(2a) is the closed form at p = 1 and for symmetric A. Anderson's
-    acceleration takes the steps, and is restarted whenever it makes the gap much worse.
+    ``moments_of`` gives diag(A'·X^(p−1)·A), which is λ²·diag(C₀), up to scale. The start
+    λ = ‖aₖ‖^(2a) is the closed form at p = 1 and for symmetric A. Anderson's acceleration takes
+    the steps, and is restarted whenever it makes the gap much worse.
     """
+    norms = np.hypot(norms, own_loadings(norms**2, blur))
     point = 2 * exponent(p) * np.log(norms / norms.max())
+    if p == 1 or len(norms) == 1:
+        return np.exp(point)
     best, best_gap = point, np.inf
     points: list[Array] = []
     steps: list[Array] = []
     for _ in range(_MAX_STEPS):
         weights = np.exp(point)
-        diagonal = diagonal_of(weights)
+        moments = moments_of(weights)
+        diagonal = (moments + own_loadings(moments, blur) ** 2 if blur else moments) / weights**2
         gap = cosine_gap(weights, diagonal)
         if gap < best_gap:
             best, best_gap = point, gap
@@ -59,42 +81,48 @@ def fixed_point(
     return np.exp(best)
 
 
-def solve_simplex(factor: Array, p: float, tol: float, deadline: float) -> tuple[Array, Array]:
+def solve_simplex(
+    factor: Array, p: float, tol: float, deadline: float, blur: float = 0.0
+) -> tuple[Array, Array]:
     """λ, and a factor F of the correlation matrix C = FF', for finite p.
 
-    A shock that reaches nobody is left independent, with a negligible λ.
+    A shock that reaches nobody is left independent, with a negligible λ. Columns that are shorter
+    than ``blur`` are partly so.
     """
     norms = np.linalg.norm(factor, axis=0)
-    live = norms > 1e-13 * norms.max()
     weights = np.full(len(norms), 1e-15)
-    if not live.any():
+    if not norms.any():
         return weights, np.eye(len(norms))
-    columns = factor[:, live] / norms.max()
+    live = (norms > 1e-13 * norms.max()) | (blur > 0)
+    columns, blur = factor[:, live] / norms.max(), min(blur / np.sqrt(np.mean(norms**2)), 1e6)
+    optimal = partial(fixed_point, norms=norms[live], p=p, tol=tol, deadline=deadline, blur=blur)
     if p == 1 or len(norms) == 1:
-        weights[live], primal = norms[live] / norms.max(), columns.T
+        weights[live], primal = optimal(lambda _: norms[live] ** 2), columns.T
     elif p == 2 and len(norms) <= 2 * len(factor):
-        # diag(C₀) is one product with the entrywise square of A'A.
+        # The moments are one product with the entrywise square of A'A.
         gram = columns.T @ columns
         squares = gram**2
-        weights[live] = fixed_point(
-            lambda w: squares @ (1 / w) / w**2, norms[live], p, tol, deadline
-        )
+        weights[live] = optimal(lambda w: squares @ (1 / w))
         primal = gram / np.sqrt(weights[live])
     else:
         spectral = _Spectral(columns, p)
-        weights[live] = fixed_point(spectral.diagonal, norms[live], p, tol, deadline)
+        weights[live] = optimal(spectral.moments)
         primal = spectral.factor(weights[live])
+    if blur:
+        own = own_loadings(np.sum(primal**2, axis=1), blur)
+        primal = np.hstack([primal, own[:, None] * (np.arange(len(own))[:, None] == own.nonzero())])
     padded = np.zeros((len(norms), primal.shape[1]))
     padded[live] = primal
     return weights, unit_rows(padded)
 
 
 class _Spectral:
-    """C₀ for any p, up to scale, from the eigenvalues of X. It remembers its last answer."""
+    """A'·X^((p−1)/2), up to scale, from the eigenvalues of X. It remembers its last answer."""
 
     def __init__(self, columns: Array, p: float) -> None:
         tall = len(columns) > columns.shape[1]
-        self._columns, self._p = np.linalg.qr(columns, mode="r") if tall else columns, p
+        self._columns = np.asarray(np.linalg.qr(columns, mode="r")) if tall else columns
+        self._p = p
         self._last = (np.zeros(0), np.zeros(0))
 
     def factor(self, weights: Array) -> Array:
@@ -102,8 +130,8 @@ class _Spectral:
             scaled = self._columns / np.sqrt(weights)
             values, vectors = positive_part(scaled @ scaled.T)
             powers = (values / values[-1]) ** ((self._p - 1) / 2)
-            self._last = weights, (self._columns / weights).T @ (vectors * powers)
+            self._last = weights, self._columns.T @ (vectors * powers)
         return self._last[1]
 
-    def diagonal(self, weights: Array) -> Array:
+    def moments(self, weights: Array) -> Array:
         return np.sum(self.factor(weights) ** 2, axis=1)
