@@ -1,0 +1,177 @@
+"""How a solve ends: with a result, a fallback, a warning, a refusal, or Ctrl-C."""
+
+import dataclasses
+import math
+import pickle
+import signal
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import conicdesign as cd
+from conicdesign import memory
+from conicdesign.relaxation import conic, newton
+from conicdesign.relaxation.solvers import SOLVERS
+from tests.relaxation.reference import CONIC, ROUTES, assert_certified, network, solved
+
+W = network(8)
+CAP = cd.CorrelationBounds(-0.2, 0.2)
+
+
+@pytest.mark.parametrize("solver", ROUTES)
+@pytest.mark.parametrize("p", [1, 2, 3, math.inf])
+def test_isolated_units_and_shocks_that_reach_nobody_are_ordinary(solver, p):
+    relaxation = cd.solve(cd.Problem(np.pad(W, (0, 2)), p=p), solver=solver)
+    assert_certified(relaxation)
+    np.testing.assert_array_equal(relaxation.covariance()[8:], np.eye(10)[8:] / 4)
+
+
+@pytest.mark.parametrize("other", [None, "direct"])
+def test_a_solver_that_gives_up_is_replaced(monkeypatch, other):
+    monkeypatch.setattr(SOLVERS["scs"], "solve", lambda *_: "solver_error")
+    monkeypatch.setattr(newton, "MAX_ROWS", 0)
+    relaxation = cd.solve(cd.Problem(W, other=other, constraints=[CAP]), solver="scs")
+    assert_certified(relaxation)
+    assert list(relaxation.blocks["solver"]) == ["clarabel"]
+
+
+def test_a_wrong_answer_called_optimal_gets_its_true_gap(monkeypatch):
+    best, honest = solved(W, CAP), conic._ConicModel.answers
+
+    def lie(self, converged):
+        wrong = {"correlation": np.eye(8)}
+        return [dataclasses.replace(answer, **wrong) for answer in honest(self, converged)]
+
+    monkeypatch.setattr(conic._ConicModel, "answers", lie)
+    monkeypatch.setattr(newton, "MAX_ROWS", 0)
+    with pytest.warns(cd.ConicDesignWarning, match="No solver got closer"):
+        relaxation = cd.solve(best.problem)
+    assert_certified(relaxation, gap=0.5)
+    assert relaxation.certificate.gap == pytest.approx(1 - relaxation.objective / best.objective)
+
+
+@pytest.mark.parametrize("solver", ROUTES)
+@pytest.mark.parametrize("other", [None, "direct"])
+@pytest.mark.parametrize("constraints", [[], [CAP, cd.FixedCount()]])
+def test_out_of_time_it_returns_a_feasible_matrix_with_its_true_gap(solver, other, constraints):
+    best = solved(W, *constraints, p=3, other=other)
+    with pytest.warns(cd.ConicDesignWarning, match="time limit"):
+        hurried = cd.solve(best.problem, solver=solver, time_limit=0)
+    assert_certified(hurried, gap=0.5)
+    assert hurried.objective < best.objective < hurried.certificate.upper_bound
+
+
+@pytest.mark.parametrize("solver", CONIC)
+def test_the_solver_is_told_how_much_time_is_left(solver):
+    X = cp.Variable((30, 30), PSD=True)
+    problem = cp.Problem(cp.Maximize(cp.trace(network(30) @ X)), [cp.diag(X) == 1])
+    assert SOLVERS[solver].solve(problem, 1e-12, deadline=0) != "optimal"
+
+
+def test_out_of_time_before_any_feasible_point_it_says_so():
+    far = cd.Custom(lambda S: cp.abs(S[0, 1] + 0.2) <= 0.01)
+    with pytest.raises(cd.SolverError, match="time limit"):
+        cd.solve(cd.Problem(W, constraints=[far]), time_limit=0)
+
+
+INTERRUPTED = """
+import os, signal, sys, threading
+import numpy as np
+import conicdesign as cd
+from conicdesign.relaxation.solvers import SOLVERS
+
+name, size = sys.argv[1], int(sys.argv[2])
+solver, run = SOLVERS[name], SOLVERS[name]._run
+
+def interrupted(call):
+    def announced():
+        os.write(1, b"started")
+        result = call()
+        if name != "scs" or result["info"]["status"] != "interrupted":
+            os.write(1, b"ran to its end")
+        return result
+
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    return run(announced)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+solver._run = interrupted
+W = np.random.default_rng(0).normal(size=(size, size)) * np.logspace(-2, 2, size)
+cd.solve(cd.Problem(W, p=3, constraints=[cd.CorrelationBounds(-0.1, 0.1)]), solver=name)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("solver", "size"), [("scs", 60), ("clarabel", 35)])
+def test_ctrl_c_stops_the_solver_and_starts_no_other(solver, size):
+    command = [sys.executable, "-c", INTERRUPTED, solver, str(size)]
+    ended = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert ended.returncode == -signal.SIGINT
+    assert ended.stderr.strip().endswith("KeyboardInterrupt")
+    assert ended.stdout == "started"
+
+
+def test_the_warnings_of_scs_are_not_printed(capsys):
+    def noisy():
+        sys.stdout.write("WARNING")
+        return {"info": {"status_val": 1}}
+
+    SOLVERS["scs"]._run(noisy)
+    assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize(("solver", "size"), [("clarabel", 80), ("clarabel", 500), ("scs", 2_100)])
+def test_a_block_too_large_for_the_solver_is_refused_before_any_model(monkeypatch, solver, size):
+    monkeypatch.delattr(conic, "_ConicModel")
+    with pytest.raises(cd.TooLargeError, match=r"GB.*solver='auto'"):
+        cd.solve(cd.Problem(network(size)), solver=solver)
+
+
+def test_work_that_does_not_fit_in_memory_is_refused(monkeypatch):
+    problem = cd.Problem(network(1_000), p=3)
+    monkeypatch.setattr(memory, "available", lambda: 1e6)
+    with pytest.raises(cd.TooLargeError, match=r"needs about .* GB.*p = 1 or 2"):
+        cd.solve(problem)
+
+
+def test_the_dual_refuses_what_it_cannot_take():
+    with pytest.raises(cd.TooLargeError, match="3,160 constraint rows"):
+        cd.solve(cd.Problem(network(80), constraints=[CAP]), solver="dual")
+    curved = cd.Custom(lambda S: cp.norm(S, "fro") <= 1, label="curved")
+    with pytest.raises(cd.InputError, match="'curved' is not linear"):
+        cd.solve(cd.Problem(W, constraints=[curved]), solver="dual")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"solver": "mosek"}, {"tol": 0}, {"tol": math.nan}, {"time_limit": -1}, {"n_jobs": 0}],
+    ids=str,
+)
+def test_a_bad_option_is_named(options):
+    with pytest.raises(cd.InputError, match=next(iter(options))):
+        cd.solve(cd.Problem(W), **options)
+
+
+def test_only_a_problem_can_be_solved():
+    with pytest.raises(cd.InputError, match=r"Use Problem\(W\)"):
+        cd.solve(W)
+
+
+def test_a_costly_automatic_split_is_reported():
+    with pytest.warns(cd.ConicDesignWarning, match="blocks='exact'"):
+        cd.solve(cd.Problem(np.kron(np.eye(2), np.ones((110, 110)))), solver="dual")
+
+
+def test_the_result_is_silent_immutable_and_portable(capfd):
+    relaxation = solved(W, CAP, other="direct")
+    assert capfd.readouterr() == ("", "")
+    assert "certified gap" in repr(relaxation)
+    assert "CorrelationBounds" in relaxation._repr_html_()
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        relaxation.problem = None
+    for table in (relaxation.covariance(), relaxation.c, relaxation.ell, relaxation.blocks):
+        table.iloc[0] = table.iloc[-1] * 2
+    assert_certified(pickle.loads(pickle.dumps(relaxation)))
