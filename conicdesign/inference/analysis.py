@@ -157,10 +157,12 @@ class Analysis:
     def coefficient_covariance(self, residuals: Array, realised: Array) -> Array:
         """The sandwich H⁻¹·Var(z'ε)·H⁻ᵀ for each column of residuals (Theorem 2).
 
-        H is the expected first stage, or on large connected networks the ``realised`` one.
+        With one exposure H is the expected first stage, as in the theorem, where that is known.
+        With several it is the ``realised`` one: that covers much better in small experiments, and
+        gives the coverage that the paper reports for its schools.
         """
         expected = self.instruments.first_stage
-        bread = np.linalg.inv(realised if expected is None else expected)
+        bread = np.linalg.inv(realised if expected is None or len(expected) > 1 else expected)
         return bread @ self.instruments.score_covariance(residuals) @ bread.swapaxes(-1, -2)
 
     def _shocks(self, g: Array) -> Array:

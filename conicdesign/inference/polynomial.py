@@ -174,11 +174,12 @@ class PolynomialInstruments(Instruments):
             return np.reshape([np.vdot(w, u) for u in right for w in left], (count, count + 1))
 
         plain = traces(self._probes)
-        c = np.linalg.solve(plain[:, 1:], plain[:, 0])
+        c: Array = np.linalg.solve(plain[:, 1:], plain[:, 0])
         if not (count and power):
             return c, _Whitener(model, c, self._sigma, power)
 
-        trials, inverse, move, before = [], np.eye(count), np.zeros(count), np.zeros(count)
+        trials, inverse = [], np.eye(count)
+        move = before = 0 * c
         for _ in range(_C_TRIALS):
             whitener = _Whitener(model, c, self._sigma, power)
             whitened = whitener @ self._probes

@@ -36,7 +36,7 @@ def test_the_sandwich_for_several_exposures(whiten):
     Z, X = np.array(maps) @ (G - 0.3).to_numpy(), np.array(exposures) @ G.to_numpy()
     theta = np.linalg.solve(Z @ X.T, Z @ Y)
     scores = (Y.to_numpy() - theta @ X) @ np.array(maps)
-    bread = np.linalg.inv([[0.21 * np.sum(B * W) for W in exposures] for B in maps])
+    bread = np.linalg.inv(Z @ X.T)
     fit = cd.estimate(design, G, Y, whiten=whiten)
     np.testing.assert_allclose(fit.coef[["spillover", "direct"]], theta)
     np.testing.assert_allclose(fit.covariance(), 0.21 * bread @ scores @ scores.T @ bread.T)

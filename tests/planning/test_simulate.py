@@ -115,3 +115,12 @@ def test_power_and_the_detectable_effect_are_inverse():
         2 * 2.8016 * cd.evaluate(design).worst_case_variance ** 0.5, rel=1e-4
     )
     assert cd.power(design, [0, effect], sigma=2).tolist() == pytest.approx([0.05, 0.8])
+
+
+@pytest.mark.parametrize(
+    ("p", "published"), [(1, [0.964, 0.947]), (2, [0.952, 0.946]), (np.inf, [0.651, 0.690])]
+)
+def test_coverage_on_the_schools_is_the_papers(schools, p, published):
+    design = optimal(cd.Problem(schools.exposure, p=p, other="direct"))
+    table = cd.simulate(design, E.homoskedastic(0.17), draws=10_000, seed=0)
+    assert table.coverage.tolist() == pytest.approx(published, abs=0.02)
