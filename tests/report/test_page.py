@@ -41,7 +41,8 @@ def test_the_page_in_a_browser(design, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     probe = """<script>onload = () => { document.body.textContent = [
         document.title, document.scripts.length, [...document.images].map(i => i.naturalWidth),
-        performance.getEntriesByType("resource").length, document.body.innerText].join("|") }</script>"""
+        performance.getEntriesByType("resource").length,
+        document.body.innerText].join("|") }</script>"""
     copy = tmp_path / "probed.html"
     copy.write_text(re.sub("<meta http-equiv.*>", "", page) + probe, encoding="utf-8")
     shown = in_browser(copy, tmp_path / "profile").partition("<body>")[2]

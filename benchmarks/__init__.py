@@ -1,0 +1,1 @@
+"""Speed, memory, efficiency and the paper's tables. Run ``python -m benchmarks --help``."""

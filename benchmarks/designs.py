@@ -1,0 +1,83 @@
+"""What each way of implementing costs, in variance and in time, at p=2 with an intercept."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import conicdesign as cd
+from benchmarks import networks
+from benchmarks.harness import certified, table, timed, warm_up
+
+
+def run(data: Path | None) -> None:
+    warm_up()
+    table(
+        ["network", "design", "variance over the unconstrained bound", "seconds"], _variances(data)
+    )
+    table(["work", "seconds"], _whole_studies(networks.farmers(data)))
+
+
+def _variances(data: Path | None) -> Iterator[tuple[Any, ...]]:
+    for (name, exposure, units), other in (
+        (networks.schools(data), "direct"),
+        (networks.farmers(data), None),
+    ):
+        assert units is not None
+        problem = cd.Problem(exposure, other=other)
+        bound = certified(problem.replace(blocks="exact")).certificate.variance_bound
+        yield (
+            name,
+            "Bernoulli",
+            f"{cd.evaluate(cd.bernoulli(problem)).worst_case_variance / bound:.3f}",
+            "",
+        )
+        cases = {
+            "Gaussian rounding": ("gaussian", []),
+            "mixture": ("mixture", []),
+            "total fixed": ("mixture", [cd.FixedCount()]),
+            "fixed in every cluster": ("mixture", [cd.FixedCount(units.cluster)]),
+        }
+        for case, (method, constraints) in cases.items():
+            constrained = problem.replace(constraints=constraints)
+            seconds, design = timed(
+                lambda c=constrained, m=method: cd.implement(certified(c), method=m)
+            )
+            yield name, case, f"{cd.evaluate(design).worst_case_variance / bound:.3f}", seconds
+
+
+def _whole_studies(network: networks.Network) -> Iterator[tuple[str, float]]:
+    exposure = network.exposure
+    edges = (
+        exposure.to_frame()
+        .stack()
+        .rename("weight")
+        .rename_axis(["i", "k"])
+        .reset_index()
+        .query("weight > 0")
+    )
+    y = pd.Series(np.random.default_rng(0).normal(size=exposure.shape[0]), exposure.outcome_units)
+
+    def study() -> cd.Design:
+        W = cd.Exposure.from_edges(edges, exposure.outcome_units, exposure.intervention_units)
+        design = cd.implement(certified(cd.Problem(W)))
+        cd.estimate(design, design.draw(seed=0), y)
+        return design
+
+    seconds, design = timed(study)
+    yield f"{network.name}, from edges to estimate", seconds
+    models = cd.ErrorModel
+    errors = [
+        models.homoskedastic(),
+        models.heteroskedastic(1, 1),
+        models.degree_in_mean(1, 1),
+        models.cluster_correlated(1, pd.Series(np.arange(len(y)) // 30, y.index)),
+        models.network_correlated(1, 1),
+        models.from_residuals(y),
+    ]
+    yield (
+        f"{network.name}, 10,000 draws under six error models",
+        timed(lambda: cd.simulate(design, errors, draws=10_000, seed=0))[0],
+    )

@@ -1,0 +1,57 @@
+"""Timing, peak memory and tables."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import conicdesign as cd
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median seconds of ``work``, and its result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds), result
+
+
+def warm_up() -> None:
+    """Import the solvers, so that no timing pays for that."""
+    cd.solve(cd.Problem(cd.village_network(1, 8)[0], p=3))
+
+
+def certified(problem: cd.Problem, tol: float = 1e-6, **options: Any) -> cd.Relaxation:
+    """Solve. A timing counts only if every block reaches its gap."""
+    relaxation = cd.solve(problem, tol=tol, **options)
+    if relaxation.blocks.gap.max() > tol:
+        raise RuntimeError(f"a block stopped at a gap of {relaxation.blocks.gap.max():.1e}")
+    return relaxation
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The function's result in a new process, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result, status = function(*arguments), Path("/proc/self/status")
+    if not status.exists():
+        return result, float("nan")
+    return result, int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    header = list(header)
+    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+    print()
