@@ -17,6 +17,9 @@ from benchmarks import networks
 from benchmarks.harness import table
 
 DRAWS = 10_000
+FARMER_SCALES = (0.56, (0.34, 0.82), (0.31, 0.29), 0.33, (0.18, 0.29))
+SCHOOL_SCALES = (0.17, (0.12, 0.4), (0.085, 0.056), 0.10, (0.05, 0.12))
+"""The paper's ν, or (ν, γ), for each of its first five error models."""
 PUBLISHED = pd.read_csv(
     Path(__file__).with_name("published.csv"), comment="#", index_col=[0, 1, 2, 3]
 )
@@ -30,9 +33,13 @@ def run(data: Path | None) -> None:
         warnings.simplefilter("ignore", cd.ConicDesignWarning)  # Coverage is measured here.
         exposure, outcomes, treated = from_stata(data / "cai_2015" / "stata")
         problem = cd.Problem(exposure, blocks=treated.village)
-        scales = (0.56, (0.34, 0.82), (0.31, 0.29), 0.33, (0.18, 0.29))
-        errors = _errors(
-            problem, treated.intensive, outcomes.takeup_survey, outcomes.village, None, scales
+        errors = error_models(
+            problem,
+            treated.intensive,
+            outcomes.takeup_survey,
+            outcomes.village,
+            None,
+            FARMER_SCALES,
         )
         _tables("farmers", problem, errors, blocks_at_infinity="auto")
 
@@ -40,8 +47,9 @@ def run(data: Path | None) -> None:
             _, exposure, units = networks.schools(data)
             assert units is not None
             problem = cd.Problem(exposure, other="direct", blocks="exact")
-            scales = (0.17, (0.12, 0.4), (0.085, 0.056), 0.10, (0.05, 0.12))
-            errors = _errors(problem, units.treated, units.outcome, units.cluster, exposure, scales)
+            errors = error_models(
+                problem, units.treated, units.outcome, units.cluster, exposure, SCHOOL_SCALES
+            )
             _tables("schools", problem, errors, blocks_at_infinity="exact")
 
 
@@ -65,7 +73,7 @@ def from_stata(folder: Path) -> tuple[cd.Exposure, pd.DataFrame, pd.DataFrame]:
     return exposure, outcomes, survey.loc[exposure.intervention_units]
 
 
-def _errors(
+def error_models(
     problem: cd.Problem, g: pd.Series, y: pd.Series, clusters: pd.Series, network: Any, scales: Any
 ) -> list[cd.ErrorModel]:
     coef = cd.estimate(cd.bernoulli(problem), g, y, whiten=False).coef

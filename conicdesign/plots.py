@@ -126,6 +126,8 @@ def curve(variances: pd.Series, ax: Any = None) -> Any:
     """The result of :func:`conicdesign.budget_curve` or :func:`conicdesign.constraint_curve`."""
     ax, feasible = _axes(ax), np.isfinite(variances)
     ax.plot(variances[feasible], "o-", color=_MAIN)
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, 0.99 * high), max(high, 1.01 * low))  # Rounding noise must look flat.
     if not feasible.all():
         marks = variances.index[~feasible]
         ax.plot(
@@ -153,7 +155,7 @@ def comparison(table: pd.DataFrame, ax: Any = None) -> Any:
         ax.bar(places, row, width, label=_text(name), color=f"C{i - 1}" if i else _MUTED)
     ax.set_xticks(range(table.shape[1]), [f"p = {order:g}".replace("inf", "∞") for order in table])
     ax.set(ylabel="relative worst-case variance", xlabel="errors allowed by")
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(table), 3))
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(table), 4))
     return ax
 
 
@@ -225,7 +227,10 @@ def _by_block(weights: Sparse, labels: Array) -> Array:
     """The intervention units by block, largest first, and within it next to their neighbours."""
     graph = sparse.block_array([[None, abs(weights.T)], [abs(weights), None]], format="csr")
     place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))[: len(labels)]
-    return np.lexsort((place, labels, -np.bincount(labels)[labels]))
+    parts = components(weights)
+    return np.lexsort(
+        (place, parts, -np.bincount(parts)[parts], labels, -np.bincount(labels)[labels])
+    )
 
 
 def _heatmap(ax: Any, values: Array, top: float, label: str) -> Any:

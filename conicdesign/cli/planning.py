@@ -24,7 +24,9 @@ _TRUE_EFFECT = 1.0
 
 
 @command
-def demo() -> Result:
+@option("--files", is_flag=True, help="Also write its edges.csv and units.csv, to try commands on.")
+@force_option
+def demo(files: bool, force: bool) -> Result:
     """Design, draw and estimate on a generated village network.
 
     \b
@@ -33,7 +35,11 @@ def demo() -> Result:
     """
     import numpy as np
 
-    network, households = cd.village_network(villages=30)
+    network, households = cd.village_network(villages=20, size=15, friends=6)
+    if files:
+        weights = network.to_frame().rename_axis(columns="friend").stack().rename("weight")
+        cd.write_table(weights[weights > 0].reset_index("friend"), "edges.csv", force=force)
+        cd.write_table(households, "units.csv", force=force)
     relaxation = cd.solve(cd.Problem(network, p=2))
     design = cd.implement(relaxation)
     evaluation, g = cd.evaluate(design), design.draw(seed=20260701)
@@ -41,7 +47,7 @@ def demo() -> Result:
     fit = cd.estimate(design, g, _TRUE_EFFECT * network.apply(g) + noise)
     (lower, upper), gap = fit.confint().iloc[0], relaxation.certificate.gap
     lines = [
-        f"Network   {len(households):,} households in 30 villages, exposed to their friends",
+        f"Network   {len(households):,} households in 20 villages, exposed to their friends",
         f"Design    certified gap {gap:.1e}; variance {evaluation.loss:.3f} times the bound",
         f"Gain      {evaluation.gain:+.0%} effective sample size over Bernoulli assignment",
         f"Draw      {g.sum():,} households treated",

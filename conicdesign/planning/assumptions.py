@@ -20,7 +20,7 @@ def assumption_checks(analysis: Analysis) -> pd.DataFrame:
     rows = {
         "(a) sparsity": (
             _sparsity(covariance),
-            f"a shock is correlated beyond ±{_CORRELATED} with few of the {shocks:,}",
+            f"few of the {shocks:,} shocks are correlated with one",
         ),
         "(a) largest eigenvalue of W'W": (
             _largest_eigenvalue(analysis),
@@ -38,7 +38,7 @@ def assumption_checks(analysis: Analysis) -> pd.DataFrame:
 
 
 def _sparsity(covariance: Covariance) -> int:
-    """d(Σ), ignoring slight correlations. A large block is judged by 200 of its rows."""
+    """d(Σ), ignoring correlations under 0.05. A large block is judged by 200 of its rows."""
     most = 1
     for block in covariance.blocks:
         size = len(block.shocks)

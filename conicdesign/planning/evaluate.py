@@ -166,7 +166,7 @@ class Evaluation(Summarized):
             "ratio to the bound": f"{self.loss:.4f}{label}",
             "gain over Bernoulli": f"{self.gain:+.0%} effective sample size{label}",
             "number treated": f"{self.treated_mean:,.6g} (sd {self.treated_sd:.3g})",
-            "distinct assignments": f"{'at least' if variety > 1e5 else 'about'} {variety:,.0f}",
+            "distinct assignments": "over 100,000" if variety > 1e5 else f"about {variety:,.0f}",
         }
         return {name: value for name, value in facts.items() if not value.startswith("nan")}
 

@@ -53,7 +53,7 @@ def test_the_page_in_a_browser(design, tmp_path):
     assert (scripts, widths, requests) == ("1", "750,750,750", "0")
     assert f"{evaluation.gain:+.0%}" in text
     assert f"{design.certificate.upper_bound:.8g}" in text
-    assert f"&lt;img src=x&gt;\t-∞ to 0.1\t{evaluation.constraints.value.iloc[0]:.4g}\tNO" in text
+    assert f"&lt;img src=x&gt;\tat most 0.1\t{evaluation.constraints.value.iloc[0]:.4g}\tNO" in text
     assert "The design breaks" in text
 
 

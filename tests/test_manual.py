@@ -1,0 +1,74 @@
+"""The manual's examples run, and its links and its list of names are right."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import conicdesign as cd
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, capsys):
+    """A ``text`` block is the output of the Python before it. A ``toml`` block names its file."""
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            capsys.readouterr()
+            exec(code, names)
+        elif language == "sh":
+            done = subprocess.run(["sh", "-e", "-c", code], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+        elif language == "toml":
+            Path(code.split()[1]).write_text(code)
+        elif language == "text":
+            printed = capsys.readouterr().out
+            assert re.sub(NUMBER, "", printed).split() == re.sub(NUMBER, "", code).split()
+            shown, found = (
+                [float(n) for n in re.findall(NUMBER, text)] for text in (code, printed)
+            )
+            assert found == pytest.approx(shown, rel=2e-3, abs=1e-6)
+
+
+def test_the_api_page_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in cd.__all__ if f"`{name}`" not in page] == []
+    assert all(getattr(cd, name).__doc__ for name in cd.__all__)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_has_its_outputs(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+
+    def outputs(notebook):
+        return [
+            [sorted(o.get("data", [o.get("name")])) for o in c.get("outputs", [])]
+            for c in notebook.cells
+        ]
+
+    saved = nbformat.read(path, 4)
+    fresh = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    assert outputs(fresh) == outputs(saved)
