@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicdesign.constraints.base import Constraint, blame
+from conicdesign.constraints.base import Constraint, check_not_negative
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
-from conicdesign.errors import InputError, check_number
+from conicdesign.errors import InputError
 from conicdesign.exposure.covariates import Covariates
 from conicdesign.linalg import indicator
 
@@ -30,8 +30,7 @@ class Balance(Constraint):
     label: str = "Balance"
 
     def __post_init__(self) -> None:
-        with blame(self.label):
-            check_number("max_ratio", self.max_ratio, 0, np.finfo(float).max, closed=True)
+        check_not_negative(self.label, "max_ratio", self.max_ratio)
 
     def rows(self, scope: Scope) -> Rows:
         table = pd.DataFrame(scope._units.align(self.covariates, "The covariate table"))

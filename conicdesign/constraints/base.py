@@ -125,6 +125,12 @@ class Constraint:
         return Measurement.tightest(rows.values(covariance), rows.lower, rows.upper, scales)
 
 
+def check_not_negative(label: str, name: str, value: float) -> None:
+    """Refuse a constraint's argument that is negative or not finite."""
+    with blame(label):
+        check_number(name, value, 0, np.finfo(float).max, closed=True)
+
+
 @contextmanager
 def blame(label: str) -> Iterator[None]:
     """Put the constraint's label in front of any input error."""

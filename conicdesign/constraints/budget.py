@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conicdesign.constraints.base import Constraint, Measurement, blame
+from conicdesign.constraints.base import Constraint, Measurement, blame, check_not_negative
 from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
@@ -50,8 +50,7 @@ class SoftBudget(Constraint):
     label: str = "SoftBudget"
 
     def __post_init__(self) -> None:
-        with blame(self.label):
-            check_number("cost", self.cost, 0, np.finfo(float).max, closed=True)
+        check_not_negative(self.label, "cost", self.cost)
 
     def rows(self, scope: Scope) -> list[Rows]:
         return []

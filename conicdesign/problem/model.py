@@ -11,6 +11,9 @@ from conicdesign import memory
 from conicdesign.errors import InputError, listing
 from conicdesign.linalg import Array, Sparse, components, gather, indicator, members, thin_svd
 
+CONIC_SIZE = 200
+"""The most shocks in a block that goes to a conic solver by default."""
+
 DENSE_ORDER = 2_500
 """The largest order of matrix that is decomposed where a sparse route exists."""
 

@@ -17,10 +17,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.exposure.units import Units
 from conicdesign.linalg import Array, Sparse, components, gather, indicator, members
 from conicdesign.problem.limits import Limits
-from conicdesign.problem.model import DENSE_ORDER, Model
-
-CONIC_SIZE = 200
-"""The most shocks in a block that goes to a conic solver by default."""
+from conicdesign.problem.model import CONIC_SIZE, DENSE_ORDER, Model
 
 LISTED_SIZE = 2_000
 """The most shocks in a block that is implemented as a list of assignments."""

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -39,14 +39,14 @@ class Task:
         return replace(self, factors=combine(self.factors, c)[None])
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What all blocks have in common. ``blur`` smooths the kinks in c."""
+class Settings(NamedTuple):
+    """What all blocks have in common."""
 
     p: float
     tol: float
     deadline: float
     blur: float = 0.0
+    """The length of column below which the kinks in c are smoothed."""
 
     @property
     def expired(self) -> bool:
@@ -67,16 +67,16 @@ class Solution:
 
     @property
     def gap(self) -> float:
-        """The certified relative gap."""
+        """The relative gap. It counts too if C passes the bound by being slightly infeasible."""
         if self.factor is None or math.isinf(self.upper):
             return 1.0
-        return max(0.0, 1 - self.lower / self.upper) if self.upper > 0 else 0.0
+        return abs(1 - self.lower / self.upper) if self.upper > 0 else 0.0
 
     def __or__(self, other: Self) -> Self:
         """The better of each bound."""
-        primal = other if self.factor is None or other.lower > self.lower else self
         dual = other if other.upper < self.upper else self
-        return replace(primal, multipliers=dual.multipliers, upper=dual.upper)
+        both = (replace(s, multipliers=dual.multipliers, upper=dual.upper) for s in (self, other))
+        return min(both, key=lambda s: (s.factor is None, s.gap, -s.lower))
 
 
 def judge(

@@ -5,7 +5,6 @@ at p = 2. G is sparse but for a low-rank correction from the covariates.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -35,20 +34,15 @@ class _Gram:
     def diagonal(self) -> Array:
         return self.raw_diagonal - np.sum(self.left * self.right, axis=1)
 
-    def entrywise(self, other: "_Gram") -> "_Entrywise":
-        return _Entrywise(self, other, self.sparse.multiply(other.sparse))
 
-
-@dataclass(frozen=True, eq=False)
 class _Entrywise:
     """The entrywise product of two Gram matrices, as an operator."""
 
-    first: _Gram
-    second: _Gram
-    sparse: Sparse
+    def __init__(self, first: _Gram, second: _Gram) -> None:
+        self.grams, self.sparse = (first, second), first.sparse.multiply(second.sparse)
 
     def __matmul__(self, vector: Array) -> Array:
-        a, b, v = self.first, self.second, vector[:, None]
+        (a, b), v = self.grams, vector[:, None]
         mixed = a.left * (b.sparse @ (v * a.right))
         thin = (a.left @ (a.right.T @ (v * b.right)) - a.sparse @ (v * b.right)) * b.left
         return self.sparse @ vector - mixed.sum(axis=1) + thin.sum(axis=1)
@@ -64,7 +58,7 @@ class _Dual:
             first - sum(k * u for k, u in zip(c, others, strict=True)) if others else first
         )
         self.gram = _Gram(self.exposure, self.exposure, model.basis)
-        self.squares = self.gram.entrywise(self.gram) if self.p == 2 else None
+        self.squares = _Entrywise(self.gram, self.gram) if self.p == 2 else None
         lengths = self.gram.diagonal()
         self.blur = 1e-8 if others else 0.0
         negligible = 0.0 if others else 1e-18 * lengths.mean()
@@ -103,7 +97,7 @@ class _Dual:
             _Gram(other, self.exposure, self.model.basis) for other in self.model.exposures[1:]
         ]
         rows = [
-            g.diagonal() if self.p == 1 else g.entrywise(self.gram) @ (self.reaching / weights)
+            g.diagonal() if self.p == 1 else _Entrywise(g, self.gram) @ (self.reaching / weights)
             for g in grams
         ]
         return np.reshape(rows, (len(grams), len(weights))) * self.reaching

@@ -11,7 +11,7 @@ gives a feasible C. At p = ∞ the first term is the barrier −τ·log det(I �
 import logging
 import math
 import time
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -30,8 +30,7 @@ MAX_ROWS = 2_500
 _MAX_STEPS = 400
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
+class _Point(NamedTuple):
     """Multipliers y, with Λ⁻¹ = PP' for P = ``axes`` and M diagonal in the same basis."""
 
     y: Array

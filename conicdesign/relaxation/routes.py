@@ -1,12 +1,14 @@
 """Which solver gets which block, and running them side by side."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from conicdesign import parallel
 from conicdesign.errors import InputError, TooLargeError
-from conicdesign.problem.program import CONIC_SIZE, Block, Program
+from conicdesign.problem.model import CONIC_SIZE
+from conicdesign.problem.program import Block, Program
 from conicdesign.relaxation import newton
 from conicdesign.relaxation.block import Settings, Solution, Task, dual_applies, solve_batch
 from conicdesign.relaxation.conic import cone_order
@@ -14,6 +16,9 @@ from conicdesign.relaxation.solvers import SOLVERS
 
 _CONIC_SECONDS = 5.0
 """Past this estimate of SCS's total time, "auto" sends what it can to the dual."""
+
+_CONIC_POWER = 10.0
+"""So it does past this finite p, where the power cones take many slow rounds."""
 
 _BATCH_SECONDS = 0.5
 
@@ -35,9 +40,8 @@ def plan(program: Program, solver: str) -> list[Task]:
     stacks = [model.piece(block.shocks).factors for block in blocks]
     orders = [cone_order(stack, model.p) for stack in stacks]
     small = [1 < len(block.shocks) <= CONIC_SIZE for block in blocks]
-    affordable = (
-        sum(scs_seconds(n) for n, fits in zip(orders, small, strict=True) if fits) <= _CONIC_SECONDS
-    )
+    seconds = sum(scs_seconds(n) for n, fits in zip(orders, small, strict=True) if fits)
+    affordable = seconds <= _CONIC_SECONDS and not _CONIC_POWER < model.p < math.inf
 
     tasks = []
     for block, stack, order, fits in zip(blocks, stacks, orders, small, strict=True):

@@ -72,7 +72,7 @@ def solve_saddle(tasks: Sequence[Task], settings: Settings, workers: Workers) ->
     began = time.perf_counter()
     gram = np.sum([np.tensordot(t.factors, t.factors, ((1, 2), (1, 2))) for t in tasks], axis=0)
     shocks = sum(len(task.block.shocks) for task in tasks)
-    settings = replace(settings, blur=1e-9 * math.sqrt(gram[0, 0] / shocks))
+    settings = settings._replace(blur=1e-9 * math.sqrt(gram[0, 0] / shocks))
     asked = {task.solver for task in tasks if len(task.block.shocks) > 1} or {tasks[0].solver}
     first = asked.pop() if len(asked) == 1 else "dual"
 
@@ -91,16 +91,19 @@ def solve_saddle(tasks: Sequence[Task], settings: Settings, workers: Workers) ->
     return replace(best, solutions=timed(best.solutions, tasks, time.perf_counter() - began))
 
 
+def _scs_seconds(tasks: Sequence[Task], p: float) -> float:
+    return sum(scs_seconds(cone_order(task.factors, p)) for task in tasks)
+
+
 def _joint_model_fits(tasks: Sequence[Task], solver: Solver, p: float) -> bool:
-    seconds = sum(scs_seconds(cone_order(task.factors, p)) for task in tasks)
-    return seconds <= 60 and all(conic_applies(task, solver, p) for task in tasks)
+    return _scs_seconds(tasks, p) <= 60 and all(conic_applies(task, solver, p) for task in tasks)
 
 
 def _by_search(tasks: Sequence[Task], gram: Array, settings: Settings, workers: Workers) -> Saddle:
     """Minimise the blocks' summed upper bound over c."""
     quick = [replace(task, solver="dual") if dual_applies(task.block) else task for task in tasks]
     closed_form = math.isfinite(settings.p) and not any(task.block.constrained for task in tasks)
-    inner = replace(settings, tol=settings.tol / 10)
+    inner = settings._replace(tol=settings.tol / 10)
 
     def gradient(c: Array) -> Array:
         if settings.expired:
@@ -140,7 +143,9 @@ def _by_cones(
         c = _by_search(free, gram, settings, Workers(1)).c
     points = [begin(task.at(c), settings).guess for task in tasks]
     best, stalls = Saddle([], c, math.inf), 0
-    for accuracy in accuracies(settings):
+    # Many cones that share c converge slowly at the end, long after the gap is met.
+    slack = 100 if len(tasks) > 1 and _scs_seconds(tasks, p) > 0.25 else 1
+    for accuracy in slack * accuracies(settings):
         if settings.expired or stalls == 2:
             break
         requests = [Request(t.block, t.factors, x, c) for t, x in zip(tasks, points, strict=True)]

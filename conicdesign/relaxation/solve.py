@@ -42,7 +42,7 @@ def solve(
     solver
         ``"scs"`` or ``"clarabel"`` through CVXPY, or ``"dual"`` for the closed forms and the
         dual in ℓ and the constraints' multipliers. ``"auto"`` sends blocks of up to 200 units to
-        SCS, unless there are too many, and the rest to the dual.
+        SCS, unless there are too many or 10 < p < ∞, and the rest to the dual.
     tol
         Each block's certified relative gap.
     time_limit

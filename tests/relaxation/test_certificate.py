@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import conicdesign as cd
+from conicdesign.relaxation.block import Solution
 from conicdesign.relaxation.bounds import Multipliers, upper_bound
 from tests.relaxation.reference import (
     ROUTES,
@@ -61,6 +62,12 @@ def test_the_published_multipliers_prove_the_upper_bound(solver, p):
     bound = (norm * (0.21 * certificate.diagonal.sum() + mu * b)) ** power(p)
     assert certificate.upper_bound == pytest.approx(bound, rel=1e-7)
     assert certificate.assumes == ()
+
+
+def test_a_matrix_that_passes_the_bound_is_not_preferred():
+    honest, passing = (Solution(np.eye(2), lower, None, 1.0, "") for lower in (1 - 1e-7, 1.001))
+    assert passing.gap == pytest.approx(0.001)
+    assert (honest | passing).lower == (passing | honest).lower == honest.lower
 
 
 def test_multipliers_that_cancel_prove_nothing_false():

@@ -77,6 +77,10 @@ def test_very_many_blocks_go_to_the_dual():
     assert set(cd.solve(cd.Problem(pairs, intercept=False)).blocks["solver"]) == {"dual"}
 
 
+def test_a_very_large_finite_p_goes_to_the_dual():
+    assert list(solved(network(8), p=1_000).blocks["solver"]) == ["dual"]
+
+
 def test_a_block_past_the_conic_size_goes_to_the_dual_with_its_constraints():
     relaxation = solved(network(210), cd.Balance(np.arange(210), 0.1), p=2.5)
     assert list(relaxation.blocks["solver"]) == ["dual"]
