@@ -44,7 +44,7 @@ def single_threaded() -> Iterator[None]:
 
 def threads_for(order: int) -> AbstractContextManager[None]:
     """One BLAS thread for matrices up to this order if it is small, and else all of them."""
-    return single_threaded() if order <= 400 else nullcontext()
+    return single_threaded() if order <= 1000 else nullcontext()
 
 
 def _run_single_threaded(function: Callable[[Task], Result], task: Task) -> Result:

@@ -14,6 +14,7 @@ from conicdesign.constraints.budget import sets_share
 from conicdesign.constraints.correlation import Together
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
+from conicdesign.errors import TooLargeError
 from conicdesign.exposure.units import Units
 from conicdesign.linalg import Array, Sparse, components, gather, indicator, members
 from conicdesign.problem.limits import Limits
@@ -112,6 +113,7 @@ class Program:
         groups = members(self.labels)
         if not len(self.rows) and not self._nonlinear:
             return [Block(shocks) for shocks in groups]
+        self._require_listable()
         rows, size = self.rows, len(groups)
         # A row lives in the block of its shocks. One about a pair from two blocks holds already.
         home = np.zeros(len(rows), int)
@@ -128,6 +130,18 @@ class Program:
             )
             for label, (shocks, own) in enumerate(zip(groups, members(home, size), strict=True))
         ]
+
+    def _require_listable(self) -> None:
+        """Only a list of assignments keeps counts, so a block too large for one is not solved."""
+        counted = self.labels[np.diff(self._counts.matrix.indptr) > 0]
+        size = np.bincount(self.labels)[counted].max(initial=0)
+        if size > LISTED_SIZE:
+            raise TooLargeError(
+                f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and this one joins "
+                f"{size:,}. Fix the count within smaller groups, as in FixedCount(villages), and "
+                "if the network connects those also set blocks=villages. Or use the standard "
+                "design complete(problem)."
+            )
 
     def _limits(self, shocks: Array, own: Array, terms: Array) -> Limits | None:
         """The rows ``own`` as limits on the block's correlation matrix."""

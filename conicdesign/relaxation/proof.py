@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from conicdesign import parallel
 from conicdesign.linalg import Array, members, power_norm, spectrum
 from conicdesign.problem.model import Piece, combine
 from conicdesign.problem.program import Program
@@ -31,13 +32,14 @@ class Proof:
             return sparse_bounds(model, self.multipliers[0].diagonal, self.c)[1:]
         cells = model.cells(self.program.labels)
         model.require_dense(cells, "Choose blocks that do not cut the network's edges.")
-        pieces = model.pieces(cells)
-        loadings = [
-            Cell(self._by_block(piece, lambda b, a: a @ self.factors[b]), piece.spanning)
-            for piece in pieces
-            if len(piece.rows)
-        ]
-        return criterion(loadings, model.p), self._upper(pieces)
+        with parallel.threads_for(np.bincount(cells).max()):
+            pieces = model.pieces(cells)
+            loadings = [
+                Cell(self._by_block(piece, lambda b, a: a @ self.factors[b]), piece.spanning)
+                for piece in pieces
+                if len(piece.rows)
+            ]
+            return criterion(loadings, model.p), self._upper(pieces)
 
     def violation(self) -> float:
         """The largest breach of the unit diagonal or of a scaled constraint row."""

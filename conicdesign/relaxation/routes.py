@@ -20,6 +20,9 @@ _CONIC_SECONDS = 5.0
 _CONIC_POWER = 10.0
 """So it does past this finite p, where the power cones take many slow rounds."""
 
+_CONSTRAINED_EFFORT = 8
+"""About how many times more iterations SCS takes on a block with constraints."""
+
 _BATCH_SECONDS = 0.5
 
 
@@ -40,7 +43,11 @@ def plan(program: Program, solver: str) -> list[Task]:
     stacks = [model.piece(block.shocks).factors for block in blocks]
     orders = [cone_order(stack, model.p) for stack in stacks]
     small = [1 < len(block.shocks) <= CONIC_SIZE for block in blocks]
-    seconds = sum(scs_seconds(n) for n, fits in zip(orders, small, strict=True) if fits)
+    efforts = [
+        fits * (_CONSTRAINED_EFFORT if block.constrained else 1)
+        for block, fits in zip(blocks, small, strict=True)
+    ]
+    seconds = sum(effort * scs_seconds(n) for effort, n in zip(efforts, orders, strict=True))
     affordable = seconds <= _CONIC_SECONDS and not _CONIC_POWER < model.p < math.inf
 
     tasks = []
