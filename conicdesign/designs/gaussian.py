@@ -12,7 +12,6 @@ from scipy.special import ndtri, owens_t
 from conicdesign import memory
 from conicdesign.designs.parts import Part
 from conicdesign.linalg import Array, Sparse, slices, thin_svd
-from conicdesign.problem.model import DENSE_ORDER
 from conicdesign.relaxation.factors import (
     Factor,
     SparseFactor,
@@ -21,6 +20,7 @@ from conicdesign.relaxation.factors import (
 )
 
 _TIED = 1 - 1e-12
+_SEARCHED = 300
 _NEGLIGIBLE = 0.01
 """The correlation below which the rough product takes the rounded covariance to be linear."""
 
@@ -58,6 +58,12 @@ class Rounded(Part):
 
     def assign(self, numbers: Array) -> Array:
         return self.latent(ndtri(numbers)) > -ndtri(self.q)
+
+    def possible(self, g: Array) -> bool:
+        """Tied shocks must agree. They are those with the same ξ in a few trial draws."""
+        trials = self.latent(np.random.default_rng(0).normal(size=(4, self.width))).T
+        tie = np.unique(np.round(trials, 9), axis=0, return_inverse=True)[1].ravel()
+        return bool(np.all(np.bincount(tie, g) % np.bincount(tie) == 0))
 
     def covariance(self) -> Array:
         return rounded_covariance(correlation_rows(self._factor, slice(None)), self.q)
@@ -100,24 +106,22 @@ class Gaussian(Rounded):
         return self.covariance()
 
     def possible(self, g: Array) -> bool:
-        """Tied shocks must agree. At a low rank, a linear program looks for a ξ that gives g."""
+        """Whether an η of any plausible length gives g. In a large block, whether ties agree.
+
+        The shortest η with G·η ≥ h has 1 + ‖η‖² = 1/r², where r is the residual of a
+        non-negative least squares problem (Lawson and Hanson's least distance programming).
+        """
+        from scipy.optimize import nnls
+
         size, rank = self.axes.shape
-        if rank == size or size > DENSE_ORDER:
-            return True
-        signed = (2.0 * g - 1)[:, None] * self._factor
-        opposed = signed @ signed.T < -_TIED
-        if (opposed & ((g[:, None] != g) | (self.q == 0.5))).any():
-            return False
-        if rank > min(size / 2, 100):
-            return True
-
-        from scipy.optimize import linprog
-
-        limits = (2.0 * g - 1) * ndtri(self.q)
-        widest = linprog(
-            -np.eye(rank + 1)[-1], np.column_stack([-signed, np.ones(size)]), limits, bounds=(-9, 9)
-        )
-        return not widest.success or widest.x[-1] > 1e-12
+        if rank == size or size > _SEARCHED:
+            return rank == size or super().possible(g)
+        signs = 2.0 * g - 1
+        system = np.vstack([self._factor.T * signs, 1e-6 - signs * ndtri(self.q)])
+        try:
+            return nnls(system, np.eye(rank + 1)[-1], maxiter=20 * size)[1] > 0.01
+        except RuntimeError:
+            return super().possible(g)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,12 +143,6 @@ class SparseGaussian(Rounded):
 
     def latent(self, normals: Array) -> Array:
         return (self.factor @ np.ascontiguousarray(normals.T)).T
-
-    def possible(self, g: Array) -> bool:
-        """Tied shocks must agree. They are those with the same ξ in a few trial draws."""
-        trials = self.latent(np.random.default_rng(0).normal(size=(4, self.width))).T
-        tie = np.unique(np.round(trials, 9), axis=0, return_inverse=True)[1].ravel()
-        return bool(np.all(np.bincount(tie, g) % np.bincount(tie) == 0))
 
     def multiply(self, vectors: Array) -> Array:
         """The rough product, and the rest by its series, for which single precision is ample."""

@@ -16,8 +16,6 @@ from conicdesign.linalg import Array, column_basis, positive_part, residualize, 
 from conicdesign.problem.model import Model, Piece, combine
 from conicdesign.relaxation.criterion import Cell, best_c, orthogonalize, whiten
 
-_SMALL_CELL = 32
-
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -79,7 +77,7 @@ class CellInstruments(Instruments):
         self._model, self._shocks = model, len(covariance.shock_means)
         model.require_dense(cells, "Use fewer covariates, or smaller blocks.")
         with parallel.threads_for(np.bincount(cells).max()):
-            pieces = [piece for piece in model.pieces(_pooled(cells)) if len(piece.rows)]
+            pieces = [piece for piece in model.pieces(cells) if len(piece.rows)]
             self._cells, readers = zip(*(_standardized(p, covariance) for p in pieces), strict=True)
             _require_variation(model, self._cells)
             self.c, floor = best_c(self._cells, model.p if whitened else np.inf)
@@ -124,16 +122,6 @@ class CellInstruments(Instruments):
         variances = values**self._power
         dimension = variances.sum() ** 2 / (variances @ variances)
         return Spectrum(values.sum(), values.max(), values.min(), dimension)
-
-
-def _pooled(cells: Array) -> Array:
-    """Pool tiny cells, which changes no result and saves a loop over them."""
-    sizes = np.bincount(cells)
-    tiny = sizes < _SMALL_CELL // 2
-    pools = np.where(
-        tiny, len(sizes) + np.cumsum(sizes * tiny) // _SMALL_CELL, np.arange(len(sizes))
-    )
-    return np.unique(pools, return_inverse=True)[1][cells]
 
 
 def _standardized(piece: Piece, covariance: Covariance) -> tuple[Cell, Array]:

@@ -20,6 +20,8 @@ DENSE_ORDER = 2_500
 JOINED_ORDER = 1_500
 """The largest order up to which covariates join the cells that they span."""
 
+_SMALL_CELL = 32
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -147,8 +149,8 @@ class Model:
         for covariates in (self.covariate_reach, self.covariate_reach[narrow]):
             cells = components(*links, covariates)
             if self.fits(cells, JOINED_ORDER):
-                return cells
-        return components(*links)
+                return _pooled(cells)
+        return _pooled(components(*links))
 
     def pieces(self, cells: Array) -> list[Piece]:
         """A piece for each cell, with the covariates that touch only that cell taken out."""
@@ -182,6 +184,16 @@ class Model:
             lift = lift + (directions * stretch) @ (directions.T @ lift)
         spanning = covariates[~inside].T
         return Piece(shocks, factors, spanning if lift is None else lift.T @ spanning, rows, lift)
+
+
+def _pooled(cells: Array) -> Array:
+    """Pool tiny cells, which changes no result and saves a loop over them."""
+    sizes = np.bincount(cells)
+    tiny = sizes < _SMALL_CELL // 2
+    pools = np.where(
+        tiny, len(sizes) + np.cumsum(sizes * tiny) // _SMALL_CELL, np.arange(len(sizes))
+    )
+    return np.unique(pools, return_inverse=True)[1][cells]
 
 
 def combine(stack: Array, c: Array) -> Array:

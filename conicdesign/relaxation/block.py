@@ -170,7 +170,10 @@ def by_cones(
     ]
     points = [start.guess for start in starts]
     pending, stalls = list(range(len(tasks))), np.zeros(len(tasks), int)
-    for accuracy in accuracies(settings):
+    schedule = list(accuracies(settings))
+    if needs_rounds(settings.p) and any(task.block.constrained for task in tasks):
+        schedule.insert(0, min(100 * settings.tol, 1e-4))  # A rough guess needs only a rough round.
+    for accuracy in schedule:
         requests = [
             Request(tasks[i].block, tasks[i].factors, points[i], NO_OTHERS) for i in pending
         ]

@@ -107,7 +107,7 @@ def solve_conic(
     """Solve the blocks as one CVXPY problem, in which they share c. None if the solver gave up."""
     with CVXPY_LOCK:
         model = _ConicModel(requests, p)
-        status = solver.solve(model.problem, accuracy, deadline)
+        status = solver.solve(model.problem, accuracy, deadline, model.shared)
         if status == "infeasible":
             raise Infeasible
         values = model.x.value

@@ -37,7 +37,7 @@ class Solver(ABC):
             )
         memory.require(self._floats(order), work, _REMEDY)
 
-    def solve(self, problem: Any, accuracy: float, deadline: float) -> str:
+    def solve(self, problem: Any, accuracy: float, deadline: float, saddle: bool = False) -> str:
         """Solve in place and return CVXPY's status, which is a hint and no evidence.
 
         This takes ``problem.solve`` apart, because that reports Ctrl-C as a failed solve.
@@ -45,7 +45,7 @@ class Solver(ABC):
         data, chain, inverse = problem.get_problem_data(
             self.name.upper(), canon_backend="SCIPY", solver_opts={}
         )
-        options = self._options(accuracy, min(max(deadline - time.time(), 1e-3), 1e9))
+        options = self._options(accuracy, min(max(deadline - time.time(), 1e-3), 1e9), saddle)
         raw = self._run(lambda: chain.solve_via_data(problem, data, solver_opts=options))
         solution = chain.invert(raw, inverse)
         logger.debug(
@@ -59,7 +59,7 @@ class Solver(ABC):
     def _floats(self, order: int) -> float: ...
 
     @abstractmethod
-    def _options(self, accuracy: float, seconds: float) -> dict[str, Any]: ...
+    def _options(self, accuracy: float, seconds: float, saddle: bool) -> dict[str, Any]: ...
 
     @abstractmethod
     def _run(self, call: Callable[[], Any]) -> Any: ...
@@ -73,14 +73,17 @@ class _Scs(Solver):
     def _floats(self, order: int) -> float:
         return 150.0 * order**2
 
-    def _options(self, accuracy: float, seconds: float) -> dict[str, Any]:
+    def _options(self, accuracy: float, seconds: float, saddle: bool) -> dict[str, Any]:
         # The model is balanced, so the best scale is near 1, and adapting it starts from there.
+        # A saddle point in c is often degenerate, and stalls at the smaller scale.
+        # Accelerating every iteration, and not every tenth, about halves their number.
         # QDLDL is twice as fast here as the MKL default, and does not depend on the thread count.
         return {
             "eps": accuracy,
             "time_limit_secs": seconds,
             "max_iters": 5_000,
-            "scale": 1.0,
+            "scale": 1.0 if saddle else 0.5,
+            "acceleration_interval": 1,
             "linear_solver": "qdldl",
         }
 
@@ -104,7 +107,7 @@ class _Clarabel(Solver):
     def _floats(self, order: int) -> float:
         return 7 * (order * (order + 1) / 2) ** 2
 
-    def _options(self, accuracy: float, seconds: float) -> dict[str, Any]:
+    def _options(self, accuracy: float, seconds: float, saddle: bool) -> dict[str, Any]:
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy / 10)
         return {**tolerances, "time_limit": seconds, "max_threads": 1}
 

@@ -33,7 +33,7 @@ def test_the_sparse_design_has_its_stated_covariance(p, q):
 
 @pytest.mark.parametrize(
     ("p", "other", "whiten"),
-    [(1, None, True), (2, "direct", True), (1, "direct", True), (2, "direct", False)],
+    [(1, None, True), (2, None, True), (1, "direct", True), (2, "direct", False)],
 )
 def test_the_polynomial_is_valid_and_loses_under_one_percent(monkeypatch, p, other, whiten):
     design = optimal(cd.Problem(NETWORK, p=p, other=other))
