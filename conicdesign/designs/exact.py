@@ -124,11 +124,12 @@ def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
     """The best lists for blocks that share c, and their gap."""
     best = bound = [_bounded(s.mixture, s.multipliers, s.shift, s.c, p) for s in known]
     lists, c, lower = [s.mixture for s in known], known[0].c, _value(known, p)
+    starts = [mixture.factor() for mixture in lists]
     for _ in range(_ROUNDS):
         if lower >= (1 - _TOL / 2) * sum(s.upper for s in bound):
             break
         hulls = [_Hull(mixture) for mixture in lists]
-        requests = [_request(*pair, c) for pair in zip(lists, hulls, strict=True)]
+        requests = [_request(*triple, c) for triple in zip(lists, hulls, starts, strict=True)]
         try:
             answers = solve_conic(requests, p, SOLVERS["clarabel"], 1e-8, math.inf)
         except Infeasible:
@@ -140,7 +141,9 @@ def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
         if all(s.mixture.feasible for s in solved) and _value(solved, p) > lower:
             best, lower = solved, _value(solved, p)
         bound = min(bound, solved, key=lambda group: sum(s.upper for s in group))
-        lists = [s.mixture.extended(found, 1e-12) for s, found in priced]
+        # Pruning the lists would leave the next model without an interior, and its prices wild.
+        lists = [old.extended(found, 1.0) for old, (_, found) in zip(lists, priced, strict=True)]
+        starts = [s.mixture.factor() for s in solved]
     upper = sum(s.upper for s in bound)
     combined = [
         replace(dual, mixture=primal.mixture) for dual, primal in zip(bound, best, strict=True)
@@ -152,13 +155,13 @@ def _value(solved: Sequence[_Solved], p: float) -> float:
     return criterion([Cell.closed(s.mixture.factors @ s.mixture.factor()) for s in solved], p)
 
 
-def _request(mixture: Mixture, hull: _Hull, c: Array) -> Request:
+def _request(mixture: Mixture, hull: _Hull, start: Array, c: Array) -> Request:
     block = mixture.block
     if hull.demands.size > 1:
         block = replace(
             block, nonlinear=(*block.nonlinear, Nonlinear("hull", hull, hull.units, 1.0))
         )
-    return Request(block, mixture.factors, mixture.factor(), c)
+    return Request(block, mixture.factors, start, c)
 
 
 def _price(mixture: Mixture, hull: _Hull, answer: Answer, p: float) -> tuple[_Solved, Array]:

@@ -22,7 +22,7 @@ from conicdesign.designs.tilt import Tilt, tilt
 from conicdesign.linalg import Array, exponent, psd_factor, slices
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block
-from conicdesign.relaxation.criterion import Cell, best_c
+from conicdesign.relaxation.criterion import Cell, Optimum, optimal_instrument
 from conicdesign.relaxation.routes import Workers
 
 MET = 1e-10
@@ -142,10 +142,28 @@ def optimize(
         return mixtures
     if not (move_c and len(c)):
         return each(partial(_improve_all, rounds=range(_ROUNDS), c=c, p=p), mixtures)
-    for number in range(_ROUNDS):
-        mixtures = each(partial(_improve_all, rounds=[number], c=c, p=p), mixtures)
-        c = (c + best_c([Cell.closed(m.factors @ m.factor()) for m in mixtures], p)[0]) / 2
+
+    # Steps at a stale c can overshoot, so a round that does not pay is taken back and slowed.
+    best, pace = _optimum(mixtures, p), 1.0
+    for number in range(max(map(_rounds, mixtures))):
+        trial = each(partial(_improve_all, rounds=[number], c=c, p=p, pace=pace), mixtures)
+        found = _optimum(trial, p)
+        if found.value > best.value:
+            mixtures, best, pace = trial, found, min(1.2 * pace, 1.0)
+        else:
+            pace /= 2
+        c = (best.c + found.c + c) / 3
     return mixtures
+
+
+def _rounds(mixture: Mixture) -> int:
+    size = mixture.demands.size
+    affordable = 1 + int(_WORK / (list_length(mixture.demands) * size**2))
+    return min(max(affordable, 3), _ROUNDS) if size > 1 else 0
+
+
+def _optimum(mixtures: Sequence[Mixture], p: float) -> Optimum:
+    return optimal_instrument([Cell.closed(m.factors @ m.factor()) for m in mixtures], p)
 
 
 def _begin_all(items: Sequence[tuple[Block, Array, Array]], q: float) -> list[Mixture]:
@@ -153,14 +171,15 @@ def _begin_all(items: Sequence[tuple[Block, Array, Array]], q: float) -> list[Mi
 
 
 def _improve_all(
-    mixtures: Sequence[Mixture], rounds: Sequence[int], c: Array, p: float
+    mixtures: Sequence[Mixture], rounds: Sequence[int], c: Array, p: float, pace: float = 1.0
 ) -> list[Mixture]:
     improved = []
     for mixture in mixtures:
-        affordable = max(3, _WORK / (list_length(mixture.demands) * mixture.demands.size**2))
         for number in rounds:
-            if number < affordable and mixture.demands.size > 1:
-                trial = _within_nonlinear(_improve(mixture, number, combine(mixture.factors, c), p))
+            if number < _rounds(mixture):
+                trial = _within_nonlinear(
+                    _improve(mixture, number, combine(mixture.factors, c), p, pace)
+                )
                 mixture = trial if trial.feasible else mixture
         improved.append(mixture)
     return improved
@@ -235,9 +254,9 @@ def _within_nonlinear(mixture: Mixture) -> Mixture:
     return mixture
 
 
-def _improve(mixture: Mixture, number: int, exposure: Array, p: float) -> Mixture:
+def _improve(mixture: Mixture, number: int, exposure: Array, p: float, pace: float) -> Mixture:
     """One round: new assignments, some steps on the weights, and the limits met again."""
-    demands, rate = mixture.demands, min(p + 0.8, 4.0)
+    demands, rate = mixture.demands, pace * min(p + 0.8, 4.0)
     if number == 0:
         mixture = replace(mixture, state=replace(mixture.state, theta=0 * mixture.state.theta))
     elif demands.size > _ENUMERATED:
@@ -245,7 +264,7 @@ def _improve(mixture: Mixture, number: int, exposure: Array, p: float) -> Mixtur
         root = _gradient_root(loadings, mixture.weights, p).T @ exposure
         quadratic, linear = demands.penalty(mixture.state.theta / rate)
         found = _search(mixture, mixture.weights, root.T @ root - quadratic, -linear, number)
-        mixture = mixture.extended(found, 0.3 / number)
+        mixture = mixture.extended(found, 0.3 * pace / number)
 
     loadings = demands.standardize(mixture.g) @ exposure.T
     for _ in range(_STEPS):

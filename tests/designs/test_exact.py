@@ -67,3 +67,9 @@ def test_it_finds_the_leave_out_design_across_blocks():
 def test_a_large_block_is_refused():
     with pytest.raises(cd.TooLargeError, match=r"up to 20 units.*21"):
         optimal(cd.Problem(random_network(21)), "exact")
+
+
+def test_many_equalities_do_not_stall_it():
+    constraints = [cd.Budget(0.1), cd.Independent(np.arange(12) % 2)]
+    design = optimal(cd.Problem(random_network(12), constraints=constraints), "exact")
+    assert design.certificate.gap < 1e-6

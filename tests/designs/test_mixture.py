@@ -134,3 +134,11 @@ def test_the_farmers(cai, count, most):
     strata = cai.intervention_units.cluster
     problem = cd.Problem(cai.exposure, constraints=[cd.FixedCount(strata)] if count else [])
     assert 1 < variance(optimal(problem, "mixture")) / (1274**0.5 * 74.007778**-1.5) <= most
+
+
+@pytest.mark.filterwarnings("ignore:The normal interval")
+@pytest.mark.parametrize("seed", range(4))
+def test_it_beats_rounding_where_c_is_sensitive(seed):
+    W = random_network(40, density=0.8, seed=seed)
+    problem = cd.Problem(W, p=4, other="direct", intercept=False, constraints=[cd.Budget(0.1)])
+    assert variance(optimal(problem, "mixture")) < variance(optimal(problem, "gaussian"))
