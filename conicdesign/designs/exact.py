@@ -7,6 +7,7 @@ and h on the marginals, give the row <D, C> ≤ max (x'Dx + h'x) over *all* assi
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -130,11 +131,7 @@ def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
             break
         hulls = [_Hull(mixture) for mixture in lists]
         requests = [_request(*triple, c) for triple in zip(lists, hulls, starts, strict=True)]
-        try:
-            answers = solve_conic(requests, p, SOLVERS["clarabel"], 1e-8, math.inf)
-        except Infeasible:
-            answers = None
-        if answers is None:
+        if (answers := _solve(requests, p)) is None:
             break
         priced = [_price(*triple, p) for triple in zip(lists, hulls, answers, strict=True)]
         solved, c = [s for s, _ in priced], answers[0].c
@@ -149,6 +146,15 @@ def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
         replace(dual, mixture=primal.mixture) for dual, primal in zip(bound, best, strict=True)
     ]
     return combined, 1 - lower / upper if upper > 0 else 0.0
+
+
+def _solve(requests: Sequence[Request], p: float) -> list[Answer] | None:
+    """Clarabel is the quicker here, but can fail where the hull implies one of the rows."""
+    for name in ("clarabel", "scs"):
+        with suppress(Infeasible):
+            if answers := solve_conic(requests, p, SOLVERS[name], 1e-8, math.inf):
+                return answers
+    return None
 
 
 def _value(solved: Sequence[_Solved], p: float) -> float:
