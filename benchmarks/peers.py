@@ -1,6 +1,7 @@
 """Beside general solvers, on one block, with model building and at a relative accuracy of 1e-6."""
 
 import itertools
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ CAP, ACCURACY = 0.3, 1e-6
 
 def run(data: Path | None) -> None:
     warm_up()
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # The last column shows it.
     for peer in (by_qics, by_geometric_means):
         peer(_factor(networks.block(6)), 2, CAP)
     header = [

@@ -33,7 +33,7 @@ from .inference.estimate import Estimates as Estimates
 from .inference.estimate import estimate as estimate
 from .inference.estimate import instrument as instrument
 from .inference.formula import AnyTreated as AnyTreated
-from .inference.formula import Formula as Formula
+from .inference.formula import NonlinearExposure as NonlinearExposure
 from .inference.randomization import RandomizationTest as RandomizationTest
 from .inference.randomization import randomization_test as randomization_test
 from .io.archive.store import load as load

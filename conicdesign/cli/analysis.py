@@ -71,7 +71,7 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
 @option("--level", type=float, default=0.95, help="Of the intervals. Default 0.95.")
 @option("--test-draws", type=int, metavar="N", help="Add a randomisation test of N draws.")
 @option("--seed", type=SEED, help="For that test.")
-@option("--null", type=float, default=0.0, help="The effect that it tests. Default 0.")
+@option("--null", type=float, help="The effect that it tests. Default 0.")
 @option("--instruments", type=FILE, help="Also write the exposures and instruments to this file.")
 @force_option
 @jobs_option
@@ -89,6 +89,8 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
 
     if (given["test_draws"] is None) != (given["seed"] is None):
         raise InputError("A randomisation test needs both --test-draws and --seed.")
+    if given["null"] is not None and given["seed"] is None:
+        raise InputError("--null is for the randomisation test. Add --test-draws and --seed.")
     design = cd.load(archive)
     problem = design.problem
     g = results.assignment_of(problem, files, given["assignment"], given["treatment"])
@@ -115,7 +117,7 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
                 design,
                 g,
                 y[name],
-                null=given["null"],
+                null=given["null"] or 0.0,
                 draws=given["test_draws"],
                 seed=given["seed"],
                 n_jobs=given["jobs"],
@@ -126,7 +128,7 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
             texts.append(text)
     if given["instruments"] is not None:
         cd.write_table(
-            results.iv_table(design, g, model), given["instruments"], force=given["force"]
+            results.iv_table(design, g, y, model), given["instruments"], force=given["force"]
         )
     return Result("\n\n".join(texts), data.popitem()[1] if len(data) == 1 else {"outcomes": data})
 

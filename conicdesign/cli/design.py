@@ -163,6 +163,11 @@ def design(
     relaxation = None
     if method in _STANDARD:
         result = study.standard_design(problem, network, method, by)
+        if result._breaches:
+            raise InputError(
+                f"{' '.join(result._breaches)} --method {method} takes only the probability of "
+                "treatment from the constraints. Use --budget, or leave out --method."
+            )
     elif by is not None:
         raise InputError(
             "--by goes with a standard --method. To fix counts by group, use --strata."
@@ -173,11 +178,11 @@ def design(
             problem, **{key: given[key] for key in ("solver", "tol", "time_limit")}, **workers
         )
         result = cd.implement(relaxation, method=method, **workers)
+    cd.save(result, out, force=force)
+    say(f"Saved the {result.method} design as {out}.")
     evaluation = cd.evaluate(result)
     shown = [part for part in (problem, relaxation, evaluation) if part is not None]
     text = "\n".join([*map(str, shown), f"Fingerprint: {result.fingerprint}"])
-    cd.save(result, out, force=force)
-    say(f"Saved the {result.method} design as {out}.")
     return Result(
         text,
         {

@@ -66,6 +66,7 @@ class Constraint:
     """
 
     label: str = "Constraint"
+    _quantity = "its value"
 
     def __init_subclass__(cls) -> None:
         if "label" not in vars(cls):

@@ -5,6 +5,7 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from conicdesign.constraints.base import Constraint, Measurement, blame
 from conicdesign.constraints.rows import Counts, Rows
@@ -26,13 +27,14 @@ class FixedCount(Constraint):
     strata
         A label per intervention unit, or lists of ids. Units that are left out are not counted.
     count
-        The number to treat among all K units, in place of a budget: q = count/K.
+        The total that every draw treats, among all K units. It sets q = count/K for any strata.
     """
 
     strata: Any = None
     _: KW_ONLY
     count: int | None = None
     label: str = "FixedCount"
+    _quantity = "the variance of the number treated"
 
     def __post_init__(self) -> None:
         with blame(self.label):
@@ -57,9 +59,11 @@ class FixedCount(Constraint):
         return measured._replace(satisfied=measured.satisfied and centred)
 
     def _strata(self, scope: Scope) -> Sparse:
+        everyone = indicator(np.zeros(len(scope.units), int)).T.tocsr()
         if self.strata is None:
-            return indicator(np.zeros(len(scope.units), int)).T.tocsr()
-        return membership(scope._units.groups(self.strata, "The stratum", partial=True))
+            return everyone
+        strata = membership(scope._units.groups(self.strata, "The stratum", partial=True))
+        return strata if self.count is None else sparse.vstack([everyone, strata], format="csr")
 
 
 def expected_count(q: float, sizes: Array) -> Array:

@@ -53,6 +53,9 @@ class Design(Summarized):
     _analyses: dict[Any, Any] = field(default_factory=dict)
     """Instruments that are already worked out."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_analyses": {}}
+
     @property
     def probabilities(self) -> pd.Series:
         """Each intervention unit's probability of treatment."""
@@ -143,7 +146,11 @@ class Design(Summarized):
     @property
     def _broken(self) -> dict[str, str]:
         """The constraints that the design does not meet, and by how much."""
-        return {label: _describe(m) for label, m in self._measured.items() if not m.satisfied}
+        return {
+            label: f"{self.problem._constraints[label]._quantity} {_describe(m)}"
+            for label, m in self._measured.items()
+            if not m.satisfied
+        }
 
     @property
     def _breaches(self) -> list[str]:
@@ -171,17 +178,18 @@ class Design(Summarized):
 
 def _describe(measured: Measurement) -> str:
     """A constraint's value beside the limit that is nearest to it."""
-    if measured.lower == measured.upper:
-        return f"its value is {measured.value:.6g}, and must be {measured.upper:.6g}"
+    limit = f"at least {measured.lower:.6g}"
     if measured.upper - measured.value < measured.value - measured.lower:
-        return f"its value is {measured.value:.6g}, and must be at most {measured.upper:.6g}"
-    return f"its value is {measured.value:.6g}, and must be at least {measured.lower:.6g}"
+        limit = f"at most {measured.upper:.6g}"
+    if measured.lower == measured.upper:
+        limit = f"{measured.upper:.6g}"
+    return f"is {measured.value:.6g}, and must be {limit}"
 
 
 def check_design(design: object) -> None:
     """Refuse anything but a design."""
     if not isinstance(design, Design):
         raise InputError(
-            f"Expected a Design, not a {type(design).__name__}. Use implement(solve(problem)), or "
-            "a standard design such as bernoulli(problem)."
+            f"Expected a Design, not a {type(design).__name__}. Use implement(solve(problem)), "
+            "load(path), or a standard design such as bernoulli(problem)."
         )

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from conicdesign import parallel
+from conicdesign.constraints.correlation import Together
+from conicdesign.constraints.count import FixedCount
 from conicdesign.covariance import Covariance
 from conicdesign.designs import exact, mixture
 from conicdesign.designs.design import Design
@@ -124,12 +126,23 @@ def _require_size(size: int, method: str) -> None:
 
 
 def _require_kept(design: Design, marginals_met: bool) -> None:
-    broken = design._broken
+    """Merged units agree in every draw, so they only seem not to when the marginals are off."""
+    constraints = design.problem._constraints
+    merges = [
+        label for label, constraint in constraints.items() if isinstance(constraint, Together)
+    ]
+    broken = {label: how for label, how in design._broken.items() if label not in merges}
     if marginals_met and not broken:
         return
     closest = "; ".join(f"{label!r}: {how}" for label, how in broken.items())
+    remedy = "Loosen or remove a constraint."
+    if merges and any(isinstance(constraints[label], FixedCount) for label in broken):
+        remedy = (
+            f"The groups of {merges[0]!r} may not add up to the count. To fix the number of groups "
+            "instead, make them the intervention units, or use cluster(..., fixed_count=True)."
+        )
     raise InfeasibleError(
         "The relaxation meets the constraints, but no 0/1 design was found that does. The closest "
-        f"one misses {closest or 'the probability of treatment'}. Loosen the limit.",
-        broken or design._measured,
+        f"one misses {closest or 'the probability of treatment'}. {remedy}",
+        broken or constraints,
     )

@@ -1,6 +1,7 @@
 """Predetermined covariates, and an orthonormal basis of what they span."""
 
 from dataclasses import dataclass
+from numbers import Number
 from typing import Self
 
 import numpy as np
@@ -33,8 +34,8 @@ class Covariates:
     def of(cls, table: pd.DataFrame) -> Self:
         """Split a table by type. Text and categorical columns are categories."""
         numbers, categories = [np.zeros((len(table), 0))], [np.zeros((len(table), 0), int)]
-        for name, column in table.infer_objects().items():
-            what = f"The covariate {name!r}"
+        for name, given in table.items():
+            column, what = as_numbers(given), f"The covariate {name!r}"
             if pd.api.types.is_numeric_dtype(column):
                 numbers.append(finite_numbers(column, what))
             elif pd.api.types.is_datetime64_any_dtype(column):
@@ -74,6 +75,13 @@ class Covariates:
         dense = np.hstack([numbers, *(matrix.toarray() for matrix in dummies)])
         rest = column_basis(_directions(dense, residualize(absorbed, dense)))
         return sparse.hstack([absorbed, *_localize(rest)], format="csr")
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """The column as numbers if it holds nothing else, such as the decimals of a database."""
+    column = column.infer_objects()
+    numeric = column.dtype == object and all(isinstance(value, Number) for value in column)
+    return column.astype(float) if numeric else column
 
 
 def _directions(original: Array, residual: Array) -> Array:

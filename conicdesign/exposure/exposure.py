@@ -97,6 +97,12 @@ class Exposure(Summarized):
         notes = []
         if repeats := len(weights) - matrix.nnz:
             notes.append(f"{repeats:,} repeated edges were added to the first of their kind.")
+        if intervention_units is None and columns.keys.isin(rows.keys).all():
+            unassigned = len(rows) - len(columns)
+            notes += [
+                f"{unassigned:,} outcome units reach nobody and so get no assignment. To treat "
+                "them too, list them as intervention_units."
+            ] * bool(unassigned)
         if undirected:
             matrix, both_ways = edges.mirror(matrix, rows)
             if both_ways:

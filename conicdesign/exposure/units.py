@@ -57,6 +57,8 @@ def group_codes(labels: pd.Series, what: str) -> Array:
 def finite_numbers(data: pd.Series | pd.DataFrame, what: str) -> Array:
     """The values as floats, all of them finite."""
     try:
+        if any(dtype.kind in "mM" for dtype in np.atleast_1d(np.array(data.dtypes, object))):
+            raise TypeError("these are dates or durations")
         values = data.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers ({error}).") from None
@@ -138,6 +140,8 @@ class Units:
     def align(self, data: Any, what: str, *, partial: bool = False) -> pd.Series | pd.DataFrame:
         """``data`` in canonical order. If ``partial``, absent units get missing values."""
         table = self.label(data, what)
+        if table.index.equals(self.ids):
+            return table.iloc[self.order].set_axis(self.ids[self.order])
         positions = self.locate(table.index, what)
         seen = np.bincount(positions, minlength=len(self))
         ids = self.ids[self.order]

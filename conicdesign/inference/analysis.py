@@ -11,7 +11,7 @@ from conicdesign.covariance import Covariance, DenseBlock
 from conicdesign.designs.design import FEW_ASSIGNMENTS, Design, check_design
 from conicdesign.designs.stream import Stream
 from conicdesign.errors import InputError, TooLargeError
-from conicdesign.inference.formula import Formula
+from conicdesign.inference.formula import NonlinearExposure
 from conicdesign.inference.instruments import CellInstruments, Instruments
 from conicdesign.inference.polynomial import PolynomialInstruments
 from conicdesign.linalg import Array, indicator, residualize
@@ -33,7 +33,7 @@ class Analysis:
     model: Model
     rows: Array
     whitened: bool
-    formula: Formula | None = None
+    formula: NonlinearExposure | None = None
 
     @classmethod
     def of(
@@ -50,7 +50,9 @@ class Analysis:
         check_design(design)
         problem = design.problem
         formula = (
-            exposure if exposure is None or isinstance(exposure, Formula) else Formula(exposure)
+            exposure
+            if exposure is None or isinstance(exposure, NonlinearExposure)
+            else NonlinearExposure(exposure)
         )
         target = problem.target if target is None else target
         if formula is not None and target == "gate":

@@ -125,15 +125,24 @@ class Estimates(Summarized, Mapping[Hashable, Estimate]):
 
 
 def instrument(
-    design: Design, g: Any, *, whiten: bool = True, exposure: Any = None
+    design: Design,
+    g: Any,
+    *,
+    whiten: bool = True,
+    covariates: Any = None,
+    target: str | None = None,
+    exposure: Any = None,
 ) -> pd.DataFrame:
     """The recentered instruments under the assignment ``g``, with a column per exposure.
 
     The first is z = (S†)^(1/(p+1))·(W − cU)·(g − E g), with S and c from the design's own
     covariance (Theorems 1 and 1′). The others, and without ``whiten`` the first too, are the
-    exposures less their means. All are free of the covariates.
+    exposures less their means. All are free of the covariates. The options are those of
+    :func:`estimate`.
     """
-    analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
+    analysis = Analysis.of(
+        design, whiten=whiten, exposure=exposure, target=target, covariates=covariates
+    )
     z = analysis.instruments.apply(analysis.realize(read_assignment(design, g))[1])
     return design.problem._outcomes.table(z[..., 0].T, analysis.model.names)
 
@@ -168,7 +177,7 @@ def estimate(
     target
         ``"spillover"`` or ``"gate"``, if not the problem's.
     exposure
-        A :class:`Formula`, or any function of the assignment, in place of W·g.
+        A :class:`NonlinearExposure`, or any function of the assignment, in place of W·g.
 
     Returns
     -------

@@ -15,7 +15,7 @@ from conicdesign.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
+class NonlinearExposure:
     """An exposure x = function(g), to pass as ``exposure=`` in place of the problem's W·g.
 
     Its mean and covariance under a design come from a fixed set of simulated draws.
@@ -50,7 +50,7 @@ class Formula:
         )
 
 
-class AnyTreated(Formula):
+class AnyTreated(NonlinearExposure):
     """The exposure that is 1 for a unit with at least one treated neighbour in ``network``."""
 
     _links: Exposure

@@ -140,7 +140,7 @@ def _standardized(piece: Piece, covariance: Covariance) -> tuple[Cell, Array]:
 
 def _require_variation(model: Model, cells: tuple[Cell, ...]) -> None:
     products = np.sum([cell.products(cell.loadings) for cell in cells], axis=0)
-    scale = np.sqrt(np.diag(model.gram))
+    scale = np.array([np.linalg.norm(w.data) for w in model.exposures])
     for j, name in enumerate(model.names, 1):
         if np.linalg.eigvalsh((products / np.outer(scale, scale))[:j, :j])[0] <= 1e-12:
             raise InputError(

@@ -56,6 +56,12 @@ class Observed:
 
     @classmethod
     def of(cls, analysis: Analysis, g: Array) -> "Observed":
+        size, terms = len(analysis.rows), len(analysis.model.names) + analysis.model.basis.shape[1]
+        if size <= terms:
+            raise InputError(
+                f"{size} outcome units fit the model's {terms} coefficients exactly, which leaves "
+                "nothing to judge the error by. Use fewer covariates, or more units."
+            )
         x, centred = analysis.realize(g)
         z = analysis.instruments.apply(centred)
         (first_stage,), (regular,) = first_stages(z, x)

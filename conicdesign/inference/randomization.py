@@ -156,17 +156,23 @@ def randomization_test(
         residuals, direction = residuals + (coefficients[1:] - stated) @ h, x
     else:
         direction = x - np.linalg.lstsq(stage[1:, 1:], stage[1:, 0])[0] @ h
+    estimate, redraw = float(coefficients[0]), _redraw
+    if analysis.instruments.first_stage is None:
+        # Whitening each draw would take too long on a large network, so the statistic is the
+        # numerator z'ε alone. It vanishes at the estimate given the other effects.
+        scale = observed.z[0] @ direction
+        shift = observed.z[0] @ residuals / scale
+        estimate, residuals = estimate + shift, residuals - shift * direction
+        residuals, direction, redraw = residuals / scale, direction / scale, _redraw_numerator
     weights = analysis.instruments.adjoint(np.column_stack([residuals, direction]))
     batches = parallel.run(
-        partial(_redraw, analysis, weights, seed),
+        partial(redraw, analysis, weights, seed),
         list(design._batches(draws)),
         n_jobs=n_jobs,
         progress="Drawing again" if progress else None,
     )
     lines = np.hstack(list(batches))
-    return RandomizationTest(
-        float(coefficients[0]), first, _hypothesis(names, first, stated), names[0], lines
-    )
+    return RandomizationTest(estimate, first, _hypothesis(names, first, stated), names[0], lines)
 
 
 def _redraw(analysis: Analysis, weights: Array, seed: int, span: slice) -> Array:
@@ -176,10 +182,14 @@ def _redraw(analysis: Analysis, weights: Array, seed: int, span: slice) -> Array
     return np.where(regular, lines, [[math.inf], [0.0]])
 
 
-def _stated_effects(null: float | Mapping[str, float], names: tuple[str, ...]) -> list[float]:
-    if not isinstance(null, Mapping):
+def _redraw_numerator(analysis: Analysis, weights: Array, seed: int, span: slice) -> Array:
+    return weights[0].T @ analysis.realize(analysis.design._draws(seed, span, Stream.TEST).T)[1]
+
+
+def _stated_effects(null: Any, names: tuple[str, ...]) -> list[float]:
+    if not hasattr(null, "keys"):
         return [check_number("null", null)]
-    if set(null) != set(names):
+    if set(null.keys()) != set(names):
         raise InputError(f"null must be a number, or give a value for each of {listing(names)}.")
     return [check_number(f"null[{name!r}]", null[name]) for name in names]
 

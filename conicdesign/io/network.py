@@ -1,7 +1,7 @@
 """The network and the unit tables of a study, from file names and column names."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -134,16 +134,10 @@ class Network:
             for table in (self.units, self.intervention_units)
         )
         exposure = self._read(path, rows, columns)
-        if columns is not None or self.undirected:
-            return exposure
-        seen = exposure.outcome_units, exposure.intervention_units
-        if rows is None and self.direct:
-            return self._read(path, *2 * [seen[0].append(seen[1]).unique()])
-        if rows is None or not (self.direct or seen[1].isin(rows).any()):
-            return exposure
-        exposure = self._read(path, rows, rows)
-        note = "The unit table also lists the units to treat. If not, give --intervention-units."
-        return replace(exposure, notes=(*exposure.notes, note))
+        if rows is None and columns is None and self.direct and not self.undirected:
+            everyone = exposure.outcome_units.append(exposure.intervention_units).unique()
+            return self._read(path, everyone, everyone)
+        return exposure
 
     def _read(self, path: Path, rows: pd.Index | None, columns: pd.Index | None) -> Exposure:
         return read_edges(

@@ -98,7 +98,8 @@ def read_edges(
     Parameters
     ----------
     outcome_units, intervention_units
-        Every id on that side, or a table indexed by them. By default, the ids in the file.
+        Every id on that side, or a table indexed by them. By default, the ids in the file. If
+        only outcome units are listed and edges lead to them, they are the intervention units too.
     outcome, intervention, weight
         Column names. By default the ids are ``outcome_unit`` and ``intervention_unit`` or else the
         first two columns, and the weight is ``weight`` or the third of three with no header.
@@ -116,6 +117,12 @@ def read_edges(
         known = (_keys(rows) or set()) | (_keys(columns) or set())
         table = Table.read(source, [outcome, intervention, weight], known)
         edges, notes, _ = edges_of(table, outcome, intervention, weight, known)
+    if rows is not None and columns is None and edges.intervention.isin(_keys(rows)).any():
+        columns = rows
+        notes.append(
+            "The outcome units are also the units to treat. If they are not, list those with "
+            "intervention_units= (--intervention-units)."
+        )
     edges, dropped = matched(edges, _keys(rows), _keys(columns), source, drop=drop_unmatched)
     exposure = Exposure.from_edges(edges, rows, columns, undirected=undirected, normalize=normalize)
     return _with_notes(exposure, notes + dropped)

@@ -10,8 +10,8 @@ import pandas as pd
 from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.units import Units
-from conicdesign.inference.estimate import instrument
-from conicdesign.inference.observed import read_assignment
+from conicdesign.inference.analysis import Analysis
+from conicdesign.inference.observed import Observed, read_assignment
 from conicdesign.io.network import Files, column, covariate_table
 from conicdesign.problem.problem import Problem
 
@@ -72,21 +72,24 @@ def _matched(
     return data[~unknown]
 
 
-def iv_table(design: Design, g: pd.Series, model: Mapping[str, Any]) -> pd.DataFrame:
-    """Each exposure x and its instrument z, with which any IV routine gives the same estimates."""
-    problem, formula = design.problem, model["exposure"]
-    if (
-        model["covariates"] is not None
-        or model["missing"] != "error"
-        or model["target"] not in (None, problem.target)
-    ):
+def iv_table(
+    design: Design, g: pd.Series, y: pd.DataFrame, model: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Each exposure x and its instrument z, both free of the covariates, on the observed units.
+
+    With them any IV routine gives the same estimates.
+    """
+    outcomes = design.problem._outcomes
+    observed = outcomes.align(y, "The outcome", partial=True).notna().to_numpy()
+    if (observed != observed[:, :1]).any():
         raise InputError(
-            "--instruments is for the design's own model. Leave out --covariate, --fixed-effect, "
-            "--drop-missing and --target."
+            "Each outcome is missing for other units, so give --instruments one --outcome."
         )
-    z = instrument(design, g, whiten=model["whiten"], exposure=formula)
-    values = np.column_stack([w @ read_assignment(design, g) for w in problem._model.exposures])
-    x = problem._outcomes.table(values, z.columns)
-    if formula is not None:
-        x[z.columns[0]] = formula.function(g)
-    return x.add_prefix("x_").join(z.add_prefix("z_"))
+    options = {key: value for key, value in model.items() if key != "missing"}
+    analysis = Analysis.of(
+        design, rows=None if observed.all() else np.flatnonzero(observed[:, 0]), **options
+    )
+    found = Observed.of(analysis, read_assignment(design, g))
+    values = np.full((len(outcomes), 2 * len(found.x)), np.nan)
+    values[analysis.rows] = np.vstack([found.x, found.z]).T
+    return outcomes.table(values, [f"{v}_{name}" for v in "xz" for name in analysis.model.names])

@@ -10,13 +10,13 @@ import pandas as pd
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import Budget, sets_share
 from conicdesign.constraints.count import FixedCount
-from conicdesign.errors import InfeasibleError, check_number
+from conicdesign.errors import InfeasibleError, InputError, check_number
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.relaxation.share import depends_on_q
 from conicdesign.relaxation.solve import solve
 
 
-def budget_curve(problem: Problem, q: Iterable[float] | None = None) -> pd.Series:
+def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> pd.Series:
     """The relaxation's worst-case variance at each budget, by default from 0.05 to 0.5.
 
     The problem's own budget is set aside and its other constraints stay. The variance is
@@ -24,7 +24,8 @@ def budget_curve(problem: Problem, q: Iterable[float] | None = None) -> pd.Serie
     """
     check_problem(problem)
     budgets = [
-        check_number("q", value, 0, 1) for value in (np.arange(1, 11) / 20 if q is None else q)
+        check_number("q", value, 0, 1)
+        for value in (np.arange(1, 11) / 20 if q is None else _several(q))
     ]
     kept = [c for c in problem.constraints if not sets_share(c)]
     free = problem.replace(
@@ -44,9 +45,15 @@ def constraint_curve(
     It is infinite where the constraints cannot be met.
     """
     check_problem(problem)
-    limits = list(limits)
+    if not callable(constraint):
+        raise InputError("Give a function from a limit to a constraint: lambda r: Balance(x, r).")
+    limits = _several(limits)
     problems = [problem.replace(constraints=[*problem.constraints, constraint(v)]) for v in limits]
     return _curve(limits, [_variance(each) for each in problems])
+
+
+def _several(values: float | Iterable[float]) -> list[float]:
+    return list(values) if isinstance(values, Iterable) else [values]
 
 
 def _variance(problem: Problem) -> float:

@@ -14,7 +14,6 @@ from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse, densify, indicator, psd_factor, slices
 from conicdesign.problem.problem import Problem
 
-_EXACT_COLUMNS = 10_000
 _SAMPLED_COLUMNS = 1_000
 
 
@@ -32,17 +31,17 @@ class Errors:
             return np.column_stack([self.function(rng) for _ in range(draws)])
         return self.mean[:, None] + self.factor @ rng.standard_normal((self.factor.shape[1], draws))
 
-    def roots(self) -> Iterator[Array]:
-        """Matrices R whose RR' add up to E εε': exactly, or for a function or a vast N by draws."""
+    def roots(self, most: int = 10_000) -> Iterator[Array]:
+        """Matrices R whose RR' add up to E εε', by draws past ``most`` columns."""
         step, rng = 4_000_000 // len(self.mean), np.random.default_rng(0)
-        if self.function is None and self.factor.shape[1] <= _EXACT_COLUMNS:
-            yield self.mean[:, None]
-            yield from (
-                densify(self.factor[:, span]) for span in slices(self.factor.shape[1], step)
-            )
-        else:
-            for span in slices(_SAMPLED_COLUMNS, step):
-                yield self.sample(rng, span.stop - span.start) / np.sqrt(_SAMPLED_COLUMNS)
+        yield self.mean[:, None]
+        if self.function is None and self.factor.shape[1] <= most:
+            for span in slices(self.factor.shape[1], step):
+                yield densify(self.factor[:, span])
+            return
+        draws = min(most, _SAMPLED_COLUMNS)
+        for span in slices(draws, step):
+            yield (self.sample(rng, span.stop - span.start) - self.mean[:, None]) / np.sqrt(draws)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from conicdesign import memory
+from conicdesign.constraints.budget import Budget
 from conicdesign.designs.design import Design
 from conicdesign.designs.standard import bernoulli
 from conicdesign.display import Summarized
@@ -46,13 +47,20 @@ class Evaluation(Summarized):
     def loss(self) -> float:
         """The variance over the certified bound, which no design within the constraints beats.
 
-        A nonlinear exposure has no such bound, and gets NaN.
+        A standard design is held against the bound for its q, with no other constraint. Where
+        there is no bound, as for a nonlinear exposure, this is NaN.
         """
         if self._analysis.formula is not None:
             return math.nan
-        problem = self.design.problem
-        solver = "auto" if problem.constraints else "dual"
-        certificate = self.design.certificate or solve(problem, solver=solver).certificate
+        certificate, means = self.design.certificate, self.design._moments.means
+        if certificate is None:
+            budget = [Budget(float(means[0]))] if np.ptp(means) < 1e-9 else []
+            try:
+                certificate = solve(
+                    self.design.problem.replace(constraints=budget), solver="dual"
+                ).certificate
+            except TooLargeError:
+                return math.nan
         return self.worst_case_variance / certificate.variance_bound
 
     @cached_property

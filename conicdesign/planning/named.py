@@ -39,6 +39,11 @@ def named_designs(designs: Any) -> dict[str, Design]:
     first = next(iter(result))
     for name, design in result.items():
         check_design(design)
+        if design.problem._model.names != result[first].problem._model.names:
+            raise InputError(
+                f"The designs {first!r} and {name!r} are for different effects. Give their "
+                "problems the same target and other exposures."
+            )
         if not design.problem._outcomes.keys.equals(result[first].problem._outcomes.keys):
             raise InputError(f"The designs {first!r} and {name!r} are for different outcome units.")
     return result

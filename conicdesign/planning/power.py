@@ -79,11 +79,12 @@ def _standard_error(
         warn(analysis.doubt)
     if errors is None:
         return scale * math.sqrt(analysis.worst_case_variance)
-    stage = analysis.instruments.first_stage
+    stage, model = analysis.instruments.first_stage, errors_for(design.problem, errors)
+    columns = model.roots(100) if stage is None else model.roots()
     if stage is None:
         x, centred = analysis.realize(design._draws(0, slice(0, 16)).T)
         stage = first_stages(analysis.instruments.apply(centred), x)[0].mean(axis=0)
-    roots = map(analysis.residualize, errors_for(design.problem, errors).roots())
+    roots = map(analysis.residualize, columns)
     variance = sum(analysis.coefficient_covariance(root, stage)[:, 0, 0].sum() for root in roots)
     if variance <= 0:
         raise InputError("The covariates absorb these errors, so any effect would be detected.")

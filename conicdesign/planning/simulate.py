@@ -72,8 +72,6 @@ def simulate(
         for name, d in designs.items()
     ]
     first = analyses[0]
-    if any(analysis.model.names != first.model.names for analysis in analyses):
-        raise InputError("The designs' problems must have the same exposures. Simulate them apart.")
     bound = [errors_for(first.design.problem, model) for model in models.values()]
     for analysis in analyses:
         analysis.instruments  # noqa: B018  Worked out once here, and not in every worker.

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 from scipy import sparse
 
 from conicdesign.constraints.base import Constraint
@@ -16,7 +17,7 @@ from conicdesign.constraints.budget import treated_share
 from conicdesign.constraints.scope import Scope
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_number, listing
-from conicdesign.exposure.covariates import Covariates
+from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.linalg import Array, Sparse, indicator
 from conicdesign.problem.model import Model
@@ -208,7 +209,12 @@ class Problem(Summarized):
         return Exposure(rows, columns, sparse.csr_array(down.T @ other.matrix @ across))
 
     def _facts(self) -> dict[str, str]:
-        covariates = ["intercept"] * self.intercept + [str(name) for name in self._covariates]
+        covariates = ["intercept"] * self.intercept + [
+            str(name)
+            if is_numeric_dtype(as_numbers(column))
+            else f"{name} ({column.nunique():,} levels)"
+            for name, column in self._covariates.items()
+        ]
         return {
             "units": "{:,} outcome, {:,} intervention".format(*self.exposure.shape),
             "p": f"{self.p:g}",

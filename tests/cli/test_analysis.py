@@ -1,6 +1,5 @@
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -38,9 +37,11 @@ def test_estimates_with_every_option(experiment, run):
 
 
 def test_exported_instruments_give_the_same_estimate(experiment, run):
-    shown = run(f"{ESTIMATE} --instruments iv.dta --json")
-    table, y = pd.read_stata("iv.dta"), experiment[2].Outcome.to_numpy()
-    slope = np.cov(table.z_spillover, y)[0, 1] / np.cov(table.z_spillover, table.x_spillover)[0, 1]
+    shown = run(
+        f"{ESTIMATE} --outcome later --drop-missing --covariate x --instruments iv.dta --json"
+    )
+    table = pd.read_stata("iv.dta").assign(y=experiment[2].later.to_numpy()).dropna()
+    slope = table.z_spillover @ table.y / (table.z_spillover @ table.x_spillover)
     assert shown["coef"]["spillover"] == pytest.approx(slope)
 
 

@@ -163,6 +163,7 @@ def test_a_mistake_in_a_study_file(study, run, text, message):
         (f"{BASE} --balance wealth", "--max-ratio"),
         (f"{BASE} --budget 0.3 --count 5", "conflict"),
         (f"{BASE} --method stratified", "--by"),
+        (f"{BASE} --method bernoulli --count 20", "variance of the number treated"),
         ("design edges.csv --strata village --out d.zip", "--units"),
         ("design edges.csv --out units.csv", "--force"),
     ],

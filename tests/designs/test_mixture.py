@@ -103,7 +103,7 @@ def test_perfect_balance_on_a_continuous_covariate_is_refused():
 
 def test_a_count_that_merged_units_cannot_reach():
     constraints = [cd.FixedCount(), cd.Together(np.repeat(range(5), 2))]
-    with pytest.raises(cd.InfeasibleError, match="'FixedCount'"):
+    with pytest.raises(cd.InfeasibleError, match=r"misses 'FixedCount'.*fixed_count=True"):
         optimal(cd.Problem(random_network(10), constraints=constraints))
 
 
@@ -142,3 +142,8 @@ def test_it_beats_rounding_where_c_is_sensitive(seed):
     W = random_network(40, density=0.8, seed=seed)
     problem = cd.Problem(W, p=4, other="direct", intercept=False, constraints=[cd.Budget(0.1)])
     assert variance(optimal(problem, "mixture")) < variance(optimal(problem, "gaussian"))
+
+
+def test_a_count_beside_strata_fixes_the_total_too():
+    design = optimal(cd.Problem(random_network(33), constraints=[cd.FixedCount(STRATA, count=14)]))
+    assert set(design.sample(3000, seed=0).sum(axis=1)) == {14}

@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,3 +132,25 @@ def test_a_doubtful_interval_is_warned_of():
     fit = cd.estimate(design, design.draw(seed=0), Y)
     with pytest.warns(cd.ConicDesignWarning, match="randomization_test"):
         fit.confint()
+
+
+def test_fixed_effects_that_absorb_a_cluster_design():
+    problem = cd.Problem(NETWORK, covariates=HOUSEHOLDS.village.astype("category"))
+    assert "village (8 levels)" in repr(problem)
+    with pytest.raises(cd.InputError, match="first stage is zero"):
+        cd.evaluate(cd.cluster(problem, HOUSEHOLDS.village))
+
+
+def test_decimals_are_numbers_and_dates_are_not(tmp_path):
+    design = cd.bernoulli(PROBLEM.replace(covariates=HOUSEHOLDS.wealth.map(Decimal)))
+    cd.save(design, tmp_path / "design.zip")
+    assert cd.estimate(cd.load(tmp_path / "design.zip"), G, Y).coef.tolist() == pytest.approx(
+        [2, -1]
+    )
+    with pytest.raises(cd.InputError, match="dates"):
+        cd.estimate(design, G, pd.to_datetime(Y, unit="D"))
+
+
+def test_an_exact_fit_has_no_standard_error():
+    with pytest.raises(cd.InputError, match="3 coefficients exactly"):
+        cd.estimate(DESIGN, G, Y[:3], missing="drop")

@@ -25,7 +25,7 @@ def test_a_linear_function_gives_the_linear_answer():
     W = random_network(10)
     design = optimal(cd.Problem(W, other="direct"))
     g, y = design.draw(seed=0), np.random.default_rng(0).normal(size=10)
-    formula = cd.Formula(lambda g: W @ g, draws=5000)
+    formula = cd.NonlinearExposure(lambda g: W @ g, draws=5000)
     assert cd.evaluate(design, exposure=formula).estimated
     by_formula, linear = (cd.estimate(design, g, y, exposure=e).tidy() for e in (formula, None))
     assert (abs(by_formula.coef - linear.coef) < 0.1 * linear.se).all()

@@ -1,11 +1,13 @@
 """The routes for large connected networks, forced onto one that can also be done exactly."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import conicdesign as cd
 from conicdesign.designs.gaussian import SparseGaussian
-from conicdesign.inference import analysis
+from conicdesign.designs.stream import Stream
+from conicdesign.inference import analysis, polynomial
 from conicdesign.problem import program
 from tests.support import assert_draws_match_moments, optimal
 
@@ -68,3 +70,17 @@ def test_intervals_cover_and_power_is_predicted():
     row = cd.simulate(design, errors, draws=400, seed=0, effect=0.4).iloc[0]
     assert 0.92 < row.coverage < 0.98
     assert cd.power(design, 0.4, errors=errors) == pytest.approx(row.power, abs=4 * row.power_se)
+
+
+@pytest.mark.parametrize("null", [0.7, {"spillover": 0.7, "direct": -1}])
+def test_the_randomisation_test_ranks_the_numerator(monkeypatch, null):
+    monkeypatch.setattr(polynomial, "_DEGREE", 20)
+    design = cd.complete(cd.Problem(NETWORK, other="direct"))
+    g = design.draw(seed=0)
+    y, x, z = NETWORK.apply(g) - g + HOUSEHOLDS.wealth, NETWORK.apply(g), cd.instrument(design, g)
+    direct = -1 if isinstance(null, dict) else z.direct @ (y - 0.7 * x) / (z.direct @ g)
+    errors = y - 0.7 * x - direct * g
+    draws = map(pd.Series, design._draws(1, slice(0, 99), Stream.TEST))
+    scores = np.abs([cd.instrument(design, one).spillover @ errors for one in draws])
+    test = cd.randomization_test(design, g, y, null=null, draws=99, seed=1)
+    assert test.pvalue == (1 + np.sum(scores >= abs(z.spillover @ errors))) / 100

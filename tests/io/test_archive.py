@@ -218,3 +218,17 @@ def test_input_past_the_limits_is_refused_under_a_memory_cap(tmp_path, kind):
     done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
     assert "TooLargeError" in done.stderr.splitlines()[-1]
     assert "limit" in done.stderr.splitlines()[-1]
+
+
+def test_recorded_rows_refuse_another_q():
+    problem = cd.load(FOLDER / "v1_coded.zip").problem
+    with pytest.raises(cd.InputError, match=r"'Neighbours'.*only at q = 0\.5"):
+        cd.solve(problem.replace(constraints=[problem.constraints[0], cd.Budget(0.25)]))
+
+
+def test_what_would_not_open_again_is_not_written(tmp_path, monkeypatch):
+    design = cd.load(SAVED)
+    monkeypatch.setitem(vars(design), "fingerprint", "0" * 64)
+    with pytest.raises(cd.InputError, match="would not open again"):
+        cd.save(design, tmp_path / "design.zip")
+    assert not list(tmp_path.iterdir())

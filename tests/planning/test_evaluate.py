@@ -67,3 +67,8 @@ def test_results_print_as_text_and_as_html():
     evaluation = cd.evaluate(optimal(cd.Problem(W, constraints=constraints)))
     assert "20 (sd 0)" in repr(evaluation)
     assert "&lt;b&gt;kits" in evaluation._repr_html_()
+
+
+def test_a_standard_design_is_held_against_the_bound_at_its_own_q():
+    problem = cd.Problem(np.eye(30), intercept=False, constraints=[cd.SoftBudget(5)])
+    assert cd.evaluate(cd.bernoulli(problem, q=0.4)).loss == pytest.approx(1)

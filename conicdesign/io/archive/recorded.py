@@ -1,6 +1,7 @@
 """What an archive keeps of a constraint that was written as code."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from conicdesign.constraints.base import Constraint, Measurement
@@ -8,7 +9,7 @@ from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.errors import InputError
-from conicdesign.linalg import Array
+from conicdesign.linalg import Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,20 @@ class Recorded(Constraint):
     """The linear rows that a constraint stated at the design's q, and the units of any others."""
 
     stated: Rows
+    q: float
     nonlinear_units: Array | None
     label: str = "Recorded"
 
     def rows(self, scope: Scope) -> Rows:
+        if not math.isclose(scope.q, self.q, rel_tol=1e-5):
+            raise InputError(
+                f"An archive holds no code, so it is known only at q = {self.q:g}. "
+                "State it anew, with problem.replace(constraints=...)."
+            )
         return self.stated
+
+    def _links(self, scope: Scope) -> Sparse:
+        return super()._links(replace(scope, q=self.q))
 
     def _convex(self, scope: Scope) -> _Lost | None:
         return None if self.nonlinear_units is None else _Lost(self.nonlinear_units)

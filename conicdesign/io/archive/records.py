@@ -121,7 +121,9 @@ def _storable(constraint: Constraint, label: str, scope: Scope) -> Constraint:
     if type(constraint) in _STORED:
         return constraint
     convex = constraint._convex(scope)
-    return Recorded(constraint._rows(scope), None if convex is None else convex.units, label)
+    return Recorded(
+        constraint._rows(scope), scope.q, None if convex is None else convex.units, label
+    )
 
 
 def _record_problem(problem: Problem) -> Record:

@@ -27,6 +27,15 @@ def save(design: Design, path: FilePath, *, force: bool = False) -> None:
     }
     with atomic_write(path, force=force or _holds(path, design)) as temporary:
         container.write_members(temporary, manifest, values.encode(records.record_design(design)))
+        try:
+            load(temporary)
+        except TooLargeError:
+            raise
+        except InputError as error:
+            raise InputError(
+                f"{path} was not written, since it would not open again as this design. Use plain "
+                "numbers or text for the ids, the covariates and the constraints' arguments."
+            ) from error
 
 
 def load(path: FilePath) -> Design:

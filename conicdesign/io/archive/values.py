@@ -3,12 +3,14 @@
 import json
 import math
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from conicdesign.exposure.covariates import as_numbers
 from conicdesign.exposure.units import id_text
 from conicdesign.io.archive.container import CONTENT, POOLS
 from conicdesign.linalg import Array
@@ -53,6 +55,9 @@ def encode(content: Any) -> dict[str, bytes | bytearray]:
                 "items": tree([rows.data, rows.indices, rows.indptr]),
             }
         if isinstance(value, pd.Series):
+            value = (
+                as_numbers(value) if any(isinstance(v, Decimal) for v in value.head(1)) else value
+            )
             categorical = isinstance(value.dtype, pd.CategoricalDtype)
             return {
                 "type": "series",
@@ -69,7 +74,7 @@ def encode(content: Any) -> dict[str, bytes | bytearray]:
             return {"type": "mapping", "items": [tree(list(pair)) for pair in value.items()]}
         if isinstance(value, tuple):
             return {"type": "tuple", "items": tree(list(value))}
-        if isinstance(value, Iterable) and not isinstance(value, bytes):
+        if isinstance(value, Iterable) and not isinstance(value, bytes | frozenset):
             return [tree(item) for item in value]
         return None if pd.isna(value) else id_text(value)
 
