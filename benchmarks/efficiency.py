@@ -12,7 +12,7 @@ import conicdesign as cd
 from benchmarks import networks
 from benchmarks.harness import certified, table
 from conicdesign.inference import analysis
-from conicdesign.problem import model
+from conicdesign.problem import model, program
 
 
 def run(data: Path | None) -> None:
@@ -20,17 +20,19 @@ def run(data: Path | None) -> None:
 
 
 def _rows() -> Iterator[tuple[Any, ...]]:
-    cases = [networks.villages(50, 50), networks.heavy_tailed(2_600)]
+    """The limits are lowered, so that networks whose exact answer is quick count as large."""
+    cases = [networks.villages(24, 50), networks.heavy_tailed(1_000)]
     for (name, exposure, _), p, other in itertools.product(cases, (1, 2), (None, "direct")):
-        design = cd.implement(certified(cd.Problem(exposure, p=p, other=other), solver="dual"))
-        used = cd.evaluate(design)
-        true = _variance_of_map(design, used._analysis.instruments.apply(np.eye(exposure.shape[1])))
-        design._analyses.clear()
         with (
-            mock.patch.object(model, "JOINED_ORDER", 10**4),
-            mock.patch.object(analysis, "DENSE_ORDER", 10**4),
+            mock.patch.object(model, "JOINED_ORDER", 500),
+            mock.patch.object(program, "DENSE_ORDER", 500),
+            mock.patch.object(analysis, "DENSE_ORDER", 500),
         ):
-            best = cd.evaluate(design).worst_case_variance
+            design = cd.implement(certified(cd.Problem(exposure, p=p, other=other), solver="dual"))
+            used = cd.evaluate(design)
+        maps = used._analysis.instruments.apply(np.eye(exposure.shape[1]))
+        design._analyses.clear()
+        true, best = _variance_of_map(design, maps), cd.evaluate(design).worst_case_variance
         yield (
             name,
             p,
