@@ -85,6 +85,13 @@ def test_a_dask_cluster_gives_the_same_matrix(problem, expected, cluster):
     assert sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
+def test_a_dask_cluster_gives_the_same_simulation(problem, cluster):
+    design, errors = cd.bernoulli(problem), cd.ErrorModel.homoskedastic()
+    here = cd.simulate(design, errors, draws=1200, seed=0)
+    with joblib.parallel_config(backend="dask", n_jobs=-1):
+        assert cd.simulate(design, errors, draws=1200, seed=0).equals(here)
+
+
 def test_a_dask_worker_may_die_midway(problem, expected, cluster, monkeypatch, tmp_path):
     def die_once(solve, tasks, settings):
         solutions = solve(tasks, settings)

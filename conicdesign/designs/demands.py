@@ -14,7 +14,7 @@ from scipy import sparse
 
 from conicdesign.constraints.rows import Counts
 from conicdesign.linalg import Array, Sparse, column_basis, residualize
-from conicdesign.problem.limits import Limits
+from conicdesign.problem.limits import Limits, compact_rows
 from conicdesign.problem.program import Block, Nonlinear
 
 _MARGINAL_WEIGHT = 30.0
@@ -75,19 +75,14 @@ class Demands:
         """x."""
         return (g - self.q) / math.sqrt(self.q * (1 - self.q))
 
-    def features(self, g: Array, first_row: int = 0) -> Array:
-        """x itself unless paired, then x'Bⱼx for each row from ``first_row`` on."""
+    def features(self, g: Array) -> Array:
+        """x itself unless paired, then x'Bⱼx for each row."""
         x = np.asfortranarray(self.standardize(g))
-        columns = [x[:, :0] if self.paired or first_row else _MARGINAL_WEIGHT * x]
-        for start, end in zip(
-            self.flat.indptr[first_row:], self.flat.indptr[first_row + 1 :], strict=False
-        ):
-            pairs = np.divmod(self.flat.indices[start:end], self.size)
-            units, local = np.unique(pairs, return_inverse=True)
-            matrix = np.zeros((len(units), len(units)))
-            matrix[tuple(local.reshape(2, -1))] = self.flat.data[start:end]
-            columns.append(np.sum(x[:, units] @ matrix * x[:, units], axis=1))
-        return np.column_stack(columns)
+        rows = [
+            np.sum(x[:, units] @ matrix * x[:, units], axis=1)
+            for units, matrix in compact_rows(self.flat)
+        ]
+        return np.column_stack([x[:, :0] if self.paired else _MARGINAL_WEIGHT * x, *rows])
 
     def penalty(self, theta: Array) -> tuple[Array, Array]:
         """Λ and h with θ'features = x'Λx + h'x."""

@@ -1,7 +1,10 @@
 """One block's linear limits, on its correlation matrix C."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -140,6 +143,16 @@ def _tightest(flat: Sparse, lower: Array, upper: Array) -> Array:
     for order in (np.lexsort((upper, -lower)), np.lexsort((-lower, upper))):
         tightest[order[np.unique(matrix[order], return_index=True)[1]]] = True
     return tightest
+
+
+def compact_rows(flat: Sparse) -> Iterator[tuple[Array, Array]]:
+    """For each flattened matrix, the shocks that it involves and its dense entries on those."""
+    for start, end in pairwise(flat.indptr):
+        pairs = np.divmod(flat.indices[start:end], math.isqrt(flat.shape[1]))
+        units, local = np.unique(pairs, return_inverse=True)
+        matrix = np.zeros((len(units), len(units)))
+        matrix[tuple(local.reshape(2, -1))] = flat.data[start:end]
+        yield units, matrix
 
 
 def _forced_null(rows: Sparse, upper: float, size: int) -> Array:

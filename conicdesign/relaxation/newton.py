@@ -19,7 +19,7 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.linalg import Array, exponent
-from conicdesign.problem.limits import Limits
+from conicdesign.problem.limits import Limits, compact_rows
 from conicdesign.relaxation.bounds import Multipliers
 
 logger = logging.getLogger(__name__)
@@ -54,14 +54,7 @@ class _Dual:
         self.limits, self.size, self.p = limits, size, p
         self.factor = factor @ limits.face if limits.null.size else factor
         self.order = self.factor.shape[1] + int(self.signed.sum())
-        self.matrices = [self._compact(j) for j in range(self.flat.shape[0])]
-
-    def _compact(self, row: int) -> tuple[Array, Array]:
-        span = slice(*self.flat.indptr[row : row + 2])
-        units, local = np.unique(np.divmod(self.flat.indices[span], self.size), return_inverse=True)
-        matrix = np.zeros((len(units), len(units)))
-        matrix[tuple(local.reshape(2, -1))] = self.flat.data[span]
-        return units, matrix
+        self.matrices = list(compact_rows(self.flat))
 
     def multipliers(self, y: Array) -> Multipliers:
         return Multipliers(y[: self.size], self.sides.T @ y[self.size :])

@@ -20,7 +20,7 @@ AGE = pd.Series(np.arange(8.0) ** 2, IDS, name="age")
 )
 def test_a_linear_limit_binds_on_its_tight_side(lower, upper, expected):
     relaxation = solved(W, cd.Linear(B, lower, upper))
-    assert (B * relaxation.covariance()).sum(axis=None) == pytest.approx(expected, abs=1e-6)
+    assert (B * relaxation.covariance()).to_numpy().sum() == pytest.approx(expected, abs=1e-6)
     assert relaxation.constraints["value"].item() == pytest.approx(expected, abs=1e-6)
 
 
@@ -168,6 +168,6 @@ def test_a_constraint_measures_any_covariance():
     assert cd.Balance(AGE, 1).measure(sigma, 0.3) == pytest.approx((0.6, -np.inf, 1, 0.4, True))
     assert cd.Together(HALVES).measure(sigma, 0.3).slack == pytest.approx(-0.6)
     assert cd.Independent(HALVES).measure(sigma, 0.3).value == pytest.approx(0.4)
-    assert cd.FixedCount().measure(sigma, 0.3).value == pytest.approx(sigma.sum(axis=None))
+    assert cd.FixedCount().measure(sigma, 0.3).value == pytest.approx(sigma.to_numpy().sum())
     with pytest.raises(cd.InputError, match="same ids"):
         cd.FixedCount().measure(sigma[1:])
