@@ -1,11 +1,19 @@
 """How results print: a short summary, as text or as HTML in a notebook."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Container
 from html import escape
+from itertools import chain, count
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """``name``, or where that is taken the first free one of "name 2", "name 3", …"""
+    candidates = chain([name], (f"{name} {number}" for number in count(2)))
+    return next(candidate for candidate in candidates if candidate not in taken)
 
 
 class Summarized(ABC):

@@ -71,12 +71,6 @@ def psd_factor(matrix: Array, cut: float = 0.0) -> Array:
     return vectors * np.sqrt(values)
 
 
-def symmetric_root(factor: Array) -> Array:
-    """(FF')^(1/2), the one factor that does not depend on a choice of eigenvectors."""
-    left, values, _ = thin_svd(factor)
-    return (left * values) @ left.T
-
-
 def unit_rows(factor: Array) -> Array:
     """F rescaled so that FF' has a unit diagonal. A zero row gets a column of its own."""
     norms = np.linalg.norm(factor, axis=1)

@@ -49,13 +49,6 @@ def test_bases_and_factors_have_the_rank_of_the_matrix(seed, rank):
     np.testing.assert_allclose(factor @ factor.T, matrix @ matrix.T, atol=1e-11)
 
 
-def test_the_symmetric_root_does_not_depend_on_the_factor():
-    factor, rotation = low_rank(5, 3, 3), np.linalg.qr(low_rank(3, 3, 3, seed=1))[0]
-    root = linalg.symmetric_root(factor)
-    np.testing.assert_allclose(root @ root, factor @ factor.T)
-    np.testing.assert_allclose(linalg.symmetric_root(factor @ rotation), root)
-
-
 def test_zero_rows_become_independent():
     factor = linalg.unit_rows(np.array([[3.0, 4], [0, 0], [0, 0]]))
     np.testing.assert_allclose(factor @ factor.T, np.eye(3))

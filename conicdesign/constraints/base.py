@@ -79,7 +79,7 @@ class Constraint:
     def joins(self, scope: Scope) -> list[pd.Index]:
         """The groups of units that this constraint forces into one block."""
         links = self._links(scope)
-        ids = scope.units[scope._units.order]
+        ids = scope._units.canonical_ids
         return [ids[group] for group in np.split(links.indices, links.indptr[1:-1]) if len(group)]
 
     def measure(self, covariance: pd.DataFrame | Array, q: float = 0.5) -> Measurement:

@@ -88,7 +88,7 @@ class Scope:
         whole = sparse.csr_array((entries.data, (first, second)), shape=(size, size))
         skew = sparse.triu(abs(whole - whole.T) > 1e-10 * np.abs(entries.data).max(initial=0))
         if skew.nnz:
-            ids = self.units[self._units.order]
+            ids = self._units.canonical_ids
             pairs = list(zip(ids[skew.row].tolist(), ids[skew.col].tolist(), strict=True))
             raise InputError(f"The matrix is not symmetric at {listing(pairs)}. Use (B + B')/2.")
         low, high = (np.array([limit]) for limit in check_limits(lower, upper))
@@ -107,7 +107,7 @@ class Scope:
             return self._correlations(*pairs_within(labels), low, high)
         first, second = (self._units.locate(side, "The pairs") for side in split_pairs(pairs))
         if (first == second).any():
-            twice = self.units[self._units.order][first[first == second]]
+            twice = self._units.canonical_ids[first[first == second]]
             raise InputError(f"The pairs match {listing(twice)} with itself. Remove those.")
         order = np.lexsort((np.maximum(first, second), np.minimum(first, second)))
         return self._correlations(first[order], second[order], low, high)
@@ -125,7 +125,7 @@ class Scope:
     def _distinct(self, ids: Iterable[Any], what: str) -> Array:
         positions = self._units.locate(ids, what)
         if len(repeats := np.flatnonzero(np.bincount(positions) > 1)):
-            twice = self.units[self._units.order][repeats]
+            twice = self._units.canonical_ids[repeats]
             raise InputError(f"{what} has duplicate ids: {listing(twice)}. Keep one of each.")
         return positions
 

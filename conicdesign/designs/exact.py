@@ -135,8 +135,8 @@ def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
             break
         priced = [_price(*triple, p) for triple in zip(lists, hulls, answers, strict=True)]
         solved, c = [s for s, _ in priced], answers[0].c
-        if all(s.mixture.feasible for s in solved) and _value(solved, p) > lower:
-            best, lower = solved, _value(solved, p)
+        if all(s.mixture.feasible for s in solved) and (value := _value(solved, p)) > lower:
+            best, lower = solved, value
         bound = min(bound, solved, key=lambda group: sum(s.upper for s in group))
         # Pruning the lists would leave the next model without an interior, and its prices wild.
         lists = [old.extended(found, 1.0) for old, (_, found) in zip(lists, priced, strict=True)]

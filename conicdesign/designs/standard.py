@@ -148,7 +148,7 @@ def _probabilities(problem: Problem, q: Any) -> Array:
 def _one_per_group(problem: Problem, means: Array, codes: Array) -> Array:
     shares = means[np.unique(codes, return_index=True)[1]]
     if (differ := shares[codes] != means).any():
-        ids = problem.intervention_units[problem._units.order][differ]
+        ids = problem._units.canonical_ids[differ]
         raise InputError(f"q must be the same throughout a group, and differs for {listing(ids)}.")
     return shares
 

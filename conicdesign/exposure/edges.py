@@ -52,7 +52,7 @@ def listed_or_seen(listed: Iterable[Any] | None, seen: pd.Index, kind: str) -> U
         return Units(listed, kind)
     distinct = seen.unique()
     units = Units(distinct[~text_keys(distinct).duplicated()], kind)
-    return Units(units.ids[units.order], kind)
+    return Units(units.canonical_ids, kind)
 
 
 def add_up(rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> Sparse:
@@ -66,7 +66,7 @@ def mirror(matrix: Sparse, units: Units) -> tuple[Sparse, int]:
     both_ways = (matrix != 0).multiply(matrix.T != 0)
     clashes = sparse.triu((matrix - matrix.T).multiply(both_ways) != 0, format="coo")
     if clashes.nnz:
-        ids = units.ids[units.order]
+        ids = units.canonical_ids
         pairs = list(zip(ids[clashes.row].tolist(), ids[clashes.col].tolist(), strict=True))
         raise InputError(
             f"The network is undirected, but {len(pairs):,} pairs have a different weight in each "
@@ -79,7 +79,7 @@ def mirror(matrix: Sparse, units: Units) -> tuple[Sparse, int]:
 def shares(matrix: Sparse, units: Units) -> Sparse:
     """Divide each row by its sum, so that exposure is a share and not a count."""
     if (matrix.data < 0).any():
-        negative = units.ids[units.order][np.unique((matrix < 0).nonzero()[0])]
+        negative = units.canonical_ids[np.unique((matrix < 0).nonzero()[0])]
         raise InputError(
             f"Shares are not defined for negative weights, which {listing(negative)} "
             "have. Scale the weights yourself and leave normalize off."

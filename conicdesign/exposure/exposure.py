@@ -14,7 +14,7 @@ from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_number, import_extra, listing
 from conicdesign.exposure import edges, spatial
 from conicdesign.exposure.units import Units, finite_numbers
-from conicdesign.linalg import Sparse, indicator
+from conicdesign.linalg import Array, Sparse, indicator
 
 logger = logging.getLogger(__name__)
 
@@ -286,6 +286,17 @@ def as_sparse(matrix: Any, what: str) -> Sparse:
             "there is no link."
         )
     return entries.tocsr()
+
+
+def as_square(matrix: Any, units: Units, what: str) -> Array:
+    """A unit-by-unit matrix, dense and in canonical order."""
+    values = as_sparse(matrix, what)
+    if values.shape != (len(units), len(units)):
+        raise InputError(
+            f"{what} has shape {values.shape}, but there are {len(units):,} {units.kind}s."
+        )
+    table = matrix if isinstance(matrix, pd.DataFrame) else units.label(values.toarray(), what)
+    return units.align(units.align(table, what).T, what).to_numpy(float).T
 
 
 def _units_or_range(ids: Iterable[Any] | None, size: int, kind: str) -> Units:

@@ -102,6 +102,11 @@ class Units:
         """The canonical position of each of ``ids``."""
         return np.argsort(self.order)
 
+    @cached_property
+    def canonical_ids(self) -> pd.Index:
+        """``ids`` in canonical order."""
+        return self.ids[self.order]
+
     def find(self, ids: pd.Index) -> Array:
         """Canonical positions of ``ids``, with −1 for strangers."""
         return self.rank if ids.equals(self.ids) else self.keys.get_indexer(text_keys(ids))
@@ -141,10 +146,10 @@ class Units:
         """``data`` in canonical order. If ``partial``, absent units get missing values."""
         table = self.label(data, what)
         if table.index.equals(self.ids):
-            return table.iloc[self.order].set_axis(self.ids[self.order])
+            return table.iloc[self.order].set_axis(self.canonical_ids)
         positions = self.locate(table.index, what)
         seen = np.bincount(positions, minlength=len(self))
-        ids = self.ids[self.order]
+        ids = self.canonical_ids
         if (seen > 1).any():
             raise InputError(f"{what} has duplicate ids: {listing(ids[seen > 1])}. Keep one each.")
         if not partial and (seen == 0).any():

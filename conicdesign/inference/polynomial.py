@@ -52,10 +52,8 @@ class _Whitener:
     """A polynomial in S = M·W·Σ·W'·M for one W, with S scaled into [−1, 1]."""
 
     def __init__(self, model: Model, c: Array, sigma: _RoughCovariance, power: float) -> None:
-        first, *others = model.exposures
-        for coefficient, other in zip(c, others, strict=True):
-            first = first - coefficient * other
-        self.exposure, self._basis, self._sigma = sparse.csr_array(first), model.basis, sigma
+        self.exposure = sparse.csr_array(model.combined(c))
+        self._basis, self._sigma = model.basis, sigma
         size = model.shape[0]
         operator = LinearOperator((size, size), lambda v: self.times(v.reshape(-1, 1)), dtype=float)
         self.largest = float(eigsh(operator, 1, v0=_probes(size, 1), tol=1e-4)[0][0])

@@ -18,9 +18,7 @@ from conicdesign.problem.problem import Problem
 
 def assignment_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
     """The column ``name`` of the file, or by default ``treated`` or its only one."""
-    table = files.units(path)
-    values = column(table, name or _usual(table, "treated", path, "--treatment"), path)
-    return _matched(values, problem._units, files, path)
+    return _column_of(problem._units, files, path, name, "treated", "--treatment")
 
 
 def outcomes_of(problem: Problem, files: Files, path: Path, names: Sequence[str]) -> pd.DataFrame:
@@ -34,9 +32,7 @@ def outcomes_of(problem: Problem, files: Files, path: Path, names: Sequence[str]
 
 def residuals_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
     """The column ``name`` of the file, or by default ``residual`` or its only one."""
-    table = files.units(path)
-    values = column(table, name or _usual(table, "residual", path, "--column"), path)
-    return _matched(values, problem._outcomes, files, path)
+    return _column_of(problem._outcomes, files, path, name, "residual", "--column")
 
 
 def added_covariates(
@@ -47,6 +43,14 @@ def added_covariates(
         return None
     table = covariate_table(files, path, numeric, categorical)
     return table[problem._outcomes.find(table.index) >= 0]
+
+
+def _column_of(
+    units: Units, files: Files, path: Path, name: str | None, usual: str, option: str
+) -> pd.Series:
+    table = files.units(path)
+    values = column(table, name or _usual(table, usual, path, option), path)
+    return _matched(values, units, files, path)
 
 
 def _usual(table: pd.DataFrame, name: str, path: Path, option: str) -> str:

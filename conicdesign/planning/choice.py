@@ -14,7 +14,7 @@ from conicdesign.errors import InputError, check_count, check_number
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import power_norm
 from conicdesign.planning.evaluate import Evaluation
-from conicdesign.planning.named import named_designs
+from conicdesign.planning.named import named_designs, several
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.relaxation.solve import solve
 
@@ -79,7 +79,7 @@ def equicorrelated_ratio(n: int, rho: float, p: float) -> float:
 
 
 def _orders(p: float | Iterable[float]) -> list[float]:
-    values = list(p) if isinstance(p, Iterable) else [p]
+    values = several(p)
     if not values:
         raise InputError("Give at least one p.")
     return [check_number("p", value, 1, math.inf, closed=True) for value in values]

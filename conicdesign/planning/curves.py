@@ -11,6 +11,7 @@ from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import Budget, sets_share
 from conicdesign.constraints.count import FixedCount
 from conicdesign.errors import InfeasibleError, InputError, check_number
+from conicdesign.planning.named import several
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.relaxation.share import depends_on_q
 from conicdesign.relaxation.solve import solve
@@ -25,7 +26,7 @@ def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> 
     check_problem(problem)
     budgets = [
         check_number("q", value, 0, 1)
-        for value in (np.arange(1, 11) / 20 if q is None else _several(q))
+        for value in (np.arange(1, 11) / 20 if q is None else several(q))
     ]
     kept = [c for c in problem.constraints if not sets_share(c)]
     free = problem.replace(
@@ -47,13 +48,9 @@ def constraint_curve(
     check_problem(problem)
     if not callable(constraint):
         raise InputError("Give a function from a limit to a constraint: lambda r: Balance(x, r).")
-    limits = _several(limits)
+    limits = several(limits)
     problems = [problem.replace(constraints=[*problem.constraints, constraint(v)]) for v in limits]
     return _curve(limits, [_variance(each) for each in problems])
-
-
-def _several(values: float | Iterable[float]) -> list[float]:
-    return list(values) if isinstance(values, Iterable) else [values]
 
 
 def _variance(problem: Problem) -> float:

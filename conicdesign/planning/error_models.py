@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from conicdesign.errors import InputError, check_number
-from conicdesign.exposure.exposure import as_sparse
+from conicdesign.exposure.exposure import as_square
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse, densify, indicator, psd_factor, slices
 from conicdesign.problem.problem import Problem
@@ -132,15 +131,7 @@ class ErrorModel:
 
         def build(problem: Problem) -> Errors:
             units, what = problem._outcomes, "The error covariance"
-            values = as_sparse(covariance, what).toarray()
-            if values.shape != (len(units),) * 2:
-                raise InputError(
-                    f"{what} has shape {values.shape}, for {len(units):,} outcome units."
-                )
-            table = (
-                covariance if isinstance(covariance, pd.DataFrame) else units.label(values, what)
-            )
-            matrix = units.align(units.align(table, what).T, what).to_numpy(float)
+            matrix = as_square(covariance, units, what)
             factor = psd_factor(matrix)
             if np.abs(factor @ factor.T - matrix).max() > 1e-6 * np.abs(matrix).max():
                 raise InputError(f"{what} must be symmetric and positive semidefinite.")

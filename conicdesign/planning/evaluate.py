@@ -130,8 +130,7 @@ class Evaluation(Summarized):
         memory.require(
             10.0 * size * max(model.shape), f"A covariance of {size:,} errors", "Do without it."
         )
-        exposure = np.tensordot([1, *-instruments.c], [w.toarray() for w in model.exposures], 1)
-        exposure = analysis.residualize(exposure)
+        exposure = analysis.residualize(model.combined(instruments.c).toarray())
         values, vectors = positive_part(exposure @ covariance.multiply(exposure.T), 1e-13)
         values = values / values[-1]
         if analysis.whitened:

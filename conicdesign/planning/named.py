@@ -4,7 +4,13 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from conicdesign.designs.design import Design, check_design
+from conicdesign.display import unused_name
 from conicdesign.errors import InputError
+
+
+def several(items: Any) -> list[Any]:
+    """The items, or the one item, as a list."""
+    return list(items) if isinstance(items, Iterable) else [items]
 
 
 def named(items: Any, kind: str, name_of: Callable[[Any], str]) -> dict[str, Any]:
@@ -13,12 +19,8 @@ def named(items: Any, kind: str, name_of: Callable[[Any], str]) -> dict[str, Any
         result = dict(items)
     else:
         result = {}
-        for item in items if isinstance(items, Iterable) else [items]:
-            name, number = name_of(item), 1
-            while name in result:
-                number += 1
-                name = f"{name_of(item)} {number}"
-            result[name] = item
+        for item in several(items):
+            result[unused_name(name_of(item), result)] = item
     if not result:
         raise InputError(f"Give at least one {kind}.")
     return result

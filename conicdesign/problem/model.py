@@ -84,6 +84,11 @@ class Model:
             [[w.multiply(u).sum() - qw.multiply(qu).sum() for u, qu in pairs] for w, qw in pairs]
         )
 
+    def combined(self, c: Array) -> Sparse:
+        """W − Σⱼ cⱼ·Uⱼ."""
+        first, *others = self.exposures
+        return first - sum(k * u for k, u in zip(c, others, strict=True)) if others else first
+
     def merged(self, source: Array) -> Self:
         """The model in terms of shocks, where unit k takes shock ``source[k]``."""
         if np.array_equal(source, np.arange(len(source))):

@@ -15,7 +15,7 @@ from scipy import sparse
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import treated_share
 from conicdesign.constraints.scope import Scope
-from conicdesign.display import Summarized
+from conicdesign.display import Summarized, unused_name
 from conicdesign.errors import InputError, check_choice, check_number, listing
 from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
@@ -178,7 +178,7 @@ class Problem(Summarized):
 
     def _read_covariates(self, covariates: Any) -> pd.DataFrame:
         if covariates is None:
-            return pd.DataFrame(index=self._outcomes.ids[self._outcomes.order])
+            return pd.DataFrame(index=self._outcomes.canonical_ids)
         return pd.DataFrame(self._outcomes.align(covariates, "The covariate table")).copy()
 
     def _embed(self, name: str, value: Any) -> Exposure:
@@ -186,9 +186,9 @@ class Problem(Summarized):
         rows, columns, what = self._outcomes, self._units, f"The exposure {name!r}"
         if isinstance(value, str):
             check_choice("An exposure given by name", value, ("direct",))
-            own = columns.find(rows.ids[rows.order])
+            own = columns.find(rows.canonical_ids)
             if (own < 0).any() or not (rows.labelled or len(rows) == len(columns)):
-                strangers = listing(rows.ids[rows.order][own < 0])
+                strangers = listing(rows.canonical_ids[own < 0])
                 raise InputError(
                     "A direct effect needs every outcome unit to be an intervention unit too, and "
                     f"an unlabelled W to be square. W has shape {self.exposure.shape}, and the "
@@ -253,11 +253,7 @@ def _labelled(constraints: Iterable[Constraint]) -> dict[str, Constraint]:
                 f"{constraint!r} is not a constraint. Use an instance such as Budget(0.3), or "
                 "wrap a CVXPY function in Custom."
             )
-        label, number = str(constraint.label), 1
-        while label in labelled:
-            number += 1
-            label = f"{constraint.label} {number}"
-        labelled[label] = copy.deepcopy(constraint)
+        labelled[unused_name(str(constraint.label), labelled)] = copy.deepcopy(constraint)
     return labelled
 
 

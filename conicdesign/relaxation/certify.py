@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from conicdesign import memory
 from conicdesign.constraints.budget import Budget, sets_share
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
 from conicdesign.errors import InputError, listing, warn
-from conicdesign.exposure.exposure import as_sparse
+from conicdesign.exposure.exposure import as_square
 from conicdesign.linalg import Array, exponent, psd_factor, unit_rows
 from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
@@ -84,18 +83,10 @@ def _canonical(problem: Problem, covariance: Any) -> Array:
         f"Certifying {len(units):,} units",
         "Use solve, which certifies its own.",
     )
-    values = as_sparse(covariance, what)
-    if values.shape != (len(units), len(units)):
-        raise InputError(
-            f"{what} has shape {values.shape}, but there are {len(units):,} intervention units."
-        )
-    table = (
-        covariance if isinstance(covariance, pd.DataFrame) else units.label(values.toarray(), what)
-    )
-    sigma = units.align(units.align(table, what).T, what).to_numpy(float).T
+    sigma = as_square(covariance, units, what)
     skew = np.abs(sigma - sigma.T) > 1e-8 * np.abs(sigma).max()
     if skew.any():
-        where = units.ids[units.order][skew.any(axis=1)]
+        where = units.canonical_ids[skew.any(axis=1)]
         raise InputError(f"{what} is not symmetric in the rows of {listing(where)}.")
     return (sigma + sigma.T) / 2
 

@@ -53,15 +53,12 @@ class _Dual:
 
     def __init__(self, model: Model, c: Array) -> None:
         self.model, self.p = model, model.p
-        first, *others = model.exposures
-        self.exposure = sparse.csc_array(
-            first - sum(k * u for k, u in zip(c, others, strict=True)) if others else first
-        )
+        self.exposure = sparse.csc_array(model.combined(c))
         self.gram = _Gram(self.exposure, self.exposure, model.basis)
         self.squares = _Entrywise(self.gram, self.gram) if self.p == 2 else None
         lengths = self.gram.diagonal()
-        self.blur = 1e-8 if others else 0.0
-        negligible = 0.0 if others else 1e-18 * lengths.mean()
+        self.blur = 1e-8 if len(c) else 0.0
+        negligible = 0.0 if len(c) else 1e-18 * lengths.mean()
         self.reaching = lengths > np.maximum(1e-13 * self.gram.raw_diagonal, negligible)
         self.norms = np.sqrt(lengths * self.reaching)
 

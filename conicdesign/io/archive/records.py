@@ -30,7 +30,7 @@ from conicdesign.relaxation.proof import Proof
 
 Record = dict[str, Any]
 
-_DECLARED = (
+_STORED = (
     Balance,
     Budget,
     CorrelationBounds,
@@ -39,9 +39,6 @@ _DECLARED = (
     Linear,
     SoftBudget,
     Together,
-)
-_STORED = (
-    *_DECLARED,
     Recorded,
     Rows,
     SparseFactor,
@@ -152,7 +149,7 @@ def _restore_problem(record: Record) -> Problem:
         Exposure(rows, columns, record["W"], tuple(record["notes"])),
         p=record["p"],
         other={name: Exposure(rows, columns, weights) for name, weights in record["other"].items()},
-        covariates=covariates.set_axis(rows.ids[rows.order]) if covariates.shape[1] else None,
+        covariates=covariates.set_axis(rows.canonical_ids) if covariates.shape[1] else None,
         intercept=record["intercept"],
         constraints=[_unpack(constraint) for constraint in record["constraints"]],
         blocks=blocks if isinstance(blocks, str) else columns.series(blocks),
