@@ -28,9 +28,8 @@ def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> 
         check_number("q", value, 0, 1)
         for value in (np.arange(1, 11) / 20 if q is None else several(q))
     ]
-    kept = [c for c in problem.constraints if not sets_share(c)]
     free = problem.replace(
-        constraints=[replace(c, count=None) if isinstance(c, FixedCount) else c for c in kept]
+        constraints=[kept for c in problem.constraints for kept in _without_share(c)]
     )
     if depends_on_q(free._program(0.5)):
         return constraint_curve(free, Budget, budgets).rename_axis("q")
@@ -51,6 +50,14 @@ def constraint_curve(
     limits = several(limits)
     problems = [problem.replace(constraints=[*problem.constraints, constraint(v)]) for v in limits]
     return _curve(limits, [_variance(each) for each in problems])
+
+
+def _without_share(constraint: Constraint) -> list[Constraint]:
+    """What remains of a constraint once it no longer sets q. A count still fixes the total."""
+    if isinstance(constraint, FixedCount) and constraint.count is not None:
+        total = [] if constraint.strata is None else [FixedCount(label=constraint.label)]
+        return [replace(constraint, count=None), *total]
+    return [] if sets_share(constraint) else [constraint]
 
 
 def _variance(problem: Problem) -> float:

@@ -45,6 +45,14 @@ def test_the_budget_curve_matches_separate_solves(constraints):
         assert variance == pytest.approx(solved.worst_case_variance, rel=1e-5)
 
 
+def test_the_budget_curve_keeps_a_total_that_is_fixed_beside_strata():
+    def fixed(count):
+        return PROBLEM.replace(constraints=[cd.FixedCount([list(range(6))], count=count)])
+
+    curve = cd.budget_curve(fixed(4), 0.4)
+    assert curve[0.4] == pytest.approx(cd.solve(fixed(8)).worst_case_variance, rel=1e-5)
+
+
 def test_the_constraint_curve_falls_to_the_unconstrained_variance():
     curve = cd.constraint_curve(
         PROBLEM, lambda cap: cd.CorrelationBounds(upper=cap), [-0.5, 0.1, 0.5, 1]
