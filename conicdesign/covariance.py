@@ -1,7 +1,7 @@
 """The covariance of an assignment, held block by block."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,12 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.linalg import Array, Sparse, gather, indicator, labels_of, members
+
+RELATED = 0.05
+"""Two shocks are *related* if their correlation is larger than this in size."""
+
+_SEARCHED = 20_000
+"""The largest block with no known pattern in which every pair is looked at."""
 
 
 class CovarianceBlock(ABC):
@@ -28,6 +34,23 @@ class CovarianceBlock(ABC):
     def entries(self, first: Array, second: Array) -> Array:
         """Σ[first, second]."""
         return self.covariance()[first, second]
+
+    def stripes(self) -> Iterator[Array]:
+        """The dense matrix, a few rows at a time."""
+        yield self.covariance()
+
+    def related(self, variances: Array) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of Σ at the related pairs, given its diagonal."""
+        if len(variances) > _SEARCHED:
+            return np.arange(len(variances)), np.arange(len(variances)), variances
+        found, start, scale = [], 0, np.sqrt(variances)
+        for stripe in self.stripes():
+            limit = RELATED * np.outer(scale[start : start + len(stripe)], scale)
+            down, across = np.nonzero((np.abs(stripe) > limit) & (limit > 0))
+            found.append((start + down, across, stripe[down, across]))
+            start += len(stripe)
+        down, across, values = map(np.concatenate, zip(*found, strict=True))
+        return down, across, values
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +104,27 @@ class Covariance:
         """A label per shock. Shocks with different labels are uncorrelated."""
         coins = self.block_of < 0
         return np.where(coins, len(self.blocks) + np.cumsum(coins) - 1, self.block_of)
+
+    @cached_property
+    def shock_variances(self) -> Array:
+        """The diagonal of Σ. Only a block that is written out can have shocks that are not 0/1."""
+        variances = self.shock_means * (1 - self.shock_means)
+        for block in self.blocks:
+            if isinstance(block, DenseBlock):
+                variances[block.shocks] = np.diag(block.matrix)
+        return np.maximum(variances, 0)
+
+    @cached_property
+    def related(self) -> Sparse:
+        """Σ at the related pairs of shocks, each shock's own variance among them."""
+        size, (coins,) = len(self.shock_means), np.nonzero(self.coin_variances)
+        found: list[tuple[Array, Array, Array]] = [(coins, coins, self.coin_variances[coins])]
+        for block in self.blocks:
+            down, across, values = block.related(self.shock_variances[block.shocks])
+            shocks = block.shocks.astype(np.int32)
+            found.append((shocks[down], shocks[across], values))
+        down, across, values = map(np.concatenate, zip(*found, strict=True))
+        return sparse.csr_array((values, (down, across)), shape=(size, size))
 
     def multiply(self, vectors: Array, shocks: Array | None = None) -> Array:
         """Σ·V on all shocks, or on sorted ``shocks`` that hold whole blocks."""

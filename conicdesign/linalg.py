@@ -20,6 +20,11 @@ def exponent(p: float) -> float:
     return 1.0 if math.isinf(p) else p / (p + 1)
 
 
+def conjugate(p: float) -> float:
+    """The order p/(p−1) of the dual norm."""
+    return math.inf if p == 1 else 1 / (1 - 1 / p)
+
+
 def power_norm(values: Array, order: float) -> float:
     """(Σ vᵒʳᵈᵉʳ)^(1/order) of non-negative values, without overflow at any order."""
     top = float(values.max(initial=0.0))
@@ -31,6 +36,11 @@ def power_norm(values: Array, order: float) -> float:
 def gram(matrix: Array) -> Array:
     """The smaller of X'X and XX', which share their non-zero eigenvalues."""
     return matrix @ matrix.T if matrix.shape[0] <= matrix.shape[1] else matrix.T @ matrix
+
+
+def dots(first: Array, second: Array) -> Array:
+    """The inner product of each column of one matrix with the same column of the other."""
+    return np.einsum("nd,nd->d", first, second)
 
 
 def spectrum(matrix: Array) -> Array:

@@ -66,4 +66,14 @@ def assert_draws_match_moments(design, draws=10_000):
     tolerance = 5 * np.sqrt(np.abs(both * (1 - both)) / draws) + 3 / draws
     assert (np.abs(sample.T.astype(float) @ sample / draws - both) <= tolerance).all()
     np.testing.assert_allclose(np.diag(both), means, atol=1e-9)
+    assert_related_pairs(design)
     return sample
+
+
+def assert_related_pairs(design):
+    moments = design._moments
+    sigma = moments.among(np.arange(len(moments.shock_means)))
+    limits = 0.05 * np.sqrt(np.abs(np.outer(np.diag(sigma), np.diag(sigma))))
+    clear = np.abs(np.abs(sigma) - limits) > 1e-6
+    expected = sigma * (np.abs(sigma) > limits)
+    np.testing.assert_allclose(moments.related.toarray()[clear], expected[clear], atol=1e-6)

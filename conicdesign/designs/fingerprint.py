@@ -23,6 +23,7 @@ def fingerprint_of(problem: Problem, moments: Covariance) -> str:
         problem._split_covariates,
         [moments.source, moments.shock_means, list(moments.blocks)],
     ]
+    content += ["expected exposure"] * problem.expected_exposure
     digest = hashlib.sha256()
     for chunk in _encode(content):
         digest.update(len(chunk).to_bytes(8, "little") + chunk)

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.special import ndtri, owens_t
 
 from conicdesign import memory
+from conicdesign.covariance import RELATED
 from conicdesign.designs.parts import Part
 from conicdesign.linalg import Array, Sparse, slices, thin_svd
 from conicdesign.relaxation.factors import (
@@ -93,10 +94,13 @@ class Gaussian(Rounded):
     def latent(self, normals: Array) -> Array:
         return (normals @ self.axes * self.scales) @ self.axes.T
 
-    def multiply(self, vectors: Array) -> Array:
+    def stripes(self) -> Iterator[Array]:
         factor, size = self._factor, len(self.shocks)
-        stripes = (factor[rows] @ factor.T for rows in slices(size, 4_000_000 // size))
-        return np.vstack([rounded_covariance(rho, self.q) @ vectors for rho in stripes])
+        for rows in slices(size, 4_000_000 // size):
+            yield rounded_covariance(factor[rows] @ factor.T, self.q)
+
+    def multiply(self, vectors: Array) -> Array:
+        return np.vstack([stripe @ vectors for stripe in self.stripes()])
 
     def multiply_roughly(self, vectors: Array) -> Array:
         return self._dense @ vectors
@@ -149,14 +153,18 @@ class SparseGaussian(Rounded):
         t = float(ndtri(self.q))
         square, cube = self._slope * t**2 / 2, self._slope * (t**2 - 1) ** 2 / 6
         product, single = self.multiply_roughly(vectors), vectors.astype(np.float32)
-        for rows, rho in self._stripes():
+        for rows, rho in self._latent_stripes():
             rho *= np.abs(rho) <= _NEGLIGIBLE
             product[rows] += (rho * rho * (square + cube * rho)).T @ single
         return product
 
     def multiply_roughly(self, vectors: Array) -> Array:
         linear = self.factor @ self.factor.transposed_times(vectors)
-        return self._slope * linear + self._remainder @ vectors
+        return self._slope * linear + self._strong[0] @ vectors
+
+    def related(self, variances: Array) -> tuple[Array, Array, Array]:
+        pairs = self._strong[1].tocoo()
+        return pairs.row, pairs.col, pairs.data
 
     @property
     def _slope(self) -> float:
@@ -164,10 +172,10 @@ class SparseGaussian(Rounded):
         return float(np.exp(-(ndtri(self.q) ** 2)) / (2 * np.pi))
 
     @cached_property
-    def _remainder(self) -> Sparse:
-        """The rounded covariance less slope·R, where R is not negligible."""
-        stripes = []
-        for rows, rho in self._stripes():
+    def _strong(self) -> tuple[Sparse, Sparse]:
+        """The rounded Σ less slope·R where R is not negligible, and Σ at the related pairs."""
+        remainders, related = [], []
+        for rows, rho in self._latent_stripes():
             at = np.flatnonzero(np.abs(rho) > _NEGLIGIBLE)
             if rows.start == 0:
                 memory.require(
@@ -177,12 +185,16 @@ class SparseGaussian(Rounded):
                 )
             kept = rho.ravel()[at].astype(float)
             kept = np.where(np.abs(kept) > 1 - 1e-6, np.sign(kept), kept)
-            values = rounded_covariance(kept, self.q) - self._slope * kept
+            values, shape = rounded_covariance(kept, self.q), rho.shape[::-1]
             across, down = np.divmod(at.astype(np.int32), rho.shape[1])
-            stripes.append(sparse.csr_array((values, (down, across)), shape=rho.shape[::-1]))
-        return sparse.vstack(stripes, format="csr")
+            remainders.append(
+                sparse.csr_array((values - self._slope * kept, (down, across)), shape)
+            )
+            near = np.abs(values) > RELATED * self.q * (1 - self.q)
+            related.append(sparse.csr_array((values[near], (down[near], across[near])), shape))
+        return sparse.vstack(remainders, format="csr"), sparse.vstack(related, format="csr")
 
-    def _stripes(self) -> Iterator[tuple[slice, Array]]:
+    def _latent_stripes(self) -> Iterator[tuple[slice, Array]]:
         """R in single precision, a few columns at a time."""
         factor = self.factor.astype(np.float32)
         return ((at, correlation_rows(factor, at).T) for at in slices(len(self.shocks), 32))

@@ -1,6 +1,7 @@
 """The independent parts of a design, each the exact distribution of some shocks."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -8,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from conicdesign.covariance import CovarianceBlock
+from conicdesign.covariance import RELATED, CovarianceBlock
 from conicdesign.designs.stream import uniforms
 from conicdesign.linalg import Array, slices
 
@@ -77,6 +78,10 @@ class Listed(Part):
         factor = self._factor()
         return factor.T @ (factor @ vectors)
 
+    def stripes(self) -> Iterator[Array]:
+        factor, size = self._factor(), len(self.shocks)
+        return (factor[:, rows].T @ factor for rows in slices(size, 4_000_000 // size))
+
     def possible(self, g: Array) -> bool:
         return bool((self.assignments == g).all(axis=1).any())
 
@@ -118,6 +123,13 @@ class Exchangeable(Part):
 
     def entries(self, first: Array, second: Array) -> Array:
         return np.where(first == second, *self._moments())
+
+    def related(self, variances: Array) -> tuple[Array, Array, Array]:
+        (own, shared), size = self._moments(), len(self.shocks)
+        first = second = np.arange(size)
+        if abs(shared) > RELATED * own:
+            first, second = np.divmod(np.arange(size**2), size)
+        return first, second, self.entries(first, second)
 
     def possible(self, g: Array) -> bool:
         return g.sum() in self.counts[self.weights > 0]
@@ -162,6 +174,13 @@ class Shifted(Part):
         apart = np.abs(self.places[first] - self.places[second])
         ways = (apart, len(self.shocks) - apart)
         return self.q * (1 - self.q) * np.maximum(1 - np.array(ways) / self.length, 0).sum(axis=0)
+
+    def related(self, variances: Array) -> tuple[Array, Array, Array]:
+        circle = np.argsort(self.places)
+        (steps,) = np.nonzero(self.entries(circle[:1], circle) > RELATED * variances[0])
+        first = np.repeat(circle, len(steps))
+        second = circle[np.add.outer(np.arange(len(circle)), steps).ravel() % len(circle)]
+        return first, second, self.entries(first, second)
 
     def multiply(self, vectors: Array) -> Array:
         circle = np.argsort(self.places)

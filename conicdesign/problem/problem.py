@@ -38,7 +38,8 @@ class Problem(Summarized):
         (none). The worst case is over ‖E εε'‖ₚ ≤ N^(1/p)·σ² in the Schatten norm.
     other
         Further exposures Uⱼ: ``"direct"`` for a unit's own treatment, an exposure, or a mapping
-        from names to those.
+        from names to those. ``{}`` says that there is no direct effect, as does an entry
+        ``"direct": None`` beside others. Left unsaid, it is warned of where it would matter.
     covariates
         A table indexed by outcome unit. Text and categorical columns become fixed effects.
     intercept
@@ -52,6 +53,8 @@ class Problem(Summarized):
     target
         ``"gate"`` designs for the global average treatment effect, that of treating everybody
         against nobody through all exposures, in place of β.
+    expected_exposure
+        Control for W·E[g] of every exposure. Use it where exposure is a count and degrees differ.
     """
 
     def __init__(
@@ -65,13 +68,16 @@ class Problem(Summarized):
         constraints: Iterable[Constraint] = (),
         blocks: Any = "auto",
         target: str = "spillover",
+        expected_exposure: bool = False,
     ) -> None:
         exposure = _as_exposure(W)
         if 0 in exposure.shape:
             raise InputError(f"W is empty: its shape is {exposure.shape}. Check the edges.")
         self._exposure, self._outcomes, self._units = exposure, exposure._rows, exposure._columns
         self._p = check_number("p", p, 1, math.inf, closed=True)
-        self._other = {name: self._embed(name, value) for name, value in _named(other).items()}
+        named = named_exposures(other)
+        self._no_direct = "direct" in named and named["direct"] is None
+        self._other = {name: self._embed(name, u) for name, u in named.items() if u is not None}
         self._covariates = self._read_covariates(covariates)
         self._intercept = bool(intercept)
         self._constraints = _labelled(constraints)
@@ -79,8 +85,9 @@ class Problem(Summarized):
         if isinstance(blocks, str):
             check_choice("blocks", blocks, ("auto", "exact"))
         self._blocks = blocks if isinstance(blocks, str) else self._units.groups(blocks, "blocks")
-        self._target = target
-        self._model = self._build_model(target)
+        check_choice("target", target, TARGETS)
+        self._target, self._expected_exposure = target, bool(expected_exposure)
+        self._model = self._build_model()
         dict(ask(self._constraints, "_links", Scope._of(self._units, self._share.q)))
 
     @property
@@ -133,18 +140,24 @@ class Problem(Summarized):
         """The effect that the design is for."""
         return self._target
 
+    @property
+    def expected_exposure(self) -> bool:
+        """Whether each exposure's mean over the design is controlled for."""
+        return self._expected_exposure
+
     def replace(self, **changes: Any) -> Self:
         """A problem with some arguments changed, as in ``problem.replace(p=1)``."""
         blocks = self._blocks if isinstance(self._blocks, str) else self._units.series(self._blocks)
         arguments = {
             "W": self.exposure,
             "p": self.p,
-            "other": self._other,
+            "other": self._other | {"direct": None} if self._no_direct else self._other or None,
             "covariates": self.covariates,
             "intercept": self.intercept,
             "constraints": self.constraints,
             "blocks": blocks,
             "target": self.target,
+            "expected_exposure": self.expected_exposure,
         }
         return type(self)(**(arguments | changes))
 
@@ -152,25 +165,43 @@ class Problem(Summarized):
         constraints = self._constraints if constraints is None else constraints
         return build_program(self._model, self._units, constraints, q, self._blocks)
 
-    def _build_model(self, target: str, added: Any = None, rows: Array | None = None) -> Model:
-        """The model for a target, perhaps with ``added`` covariates and on some ``rows`` only."""
-        check_choice("target", target, TARGETS)
+    def _build_model(
+        self, added: Any = None, rows: Array | None = None, expected: Array | None = None
+    ) -> Model:
+        """The model, perhaps with ``added`` covariates and on some ``rows`` only.
+
+        ``expected`` has a column for the mean of each exposure on those rows. By default it is
+        that under any common probability of treatment.
+        """
         matrices = [self.exposure._weights, *(other._weights for other in self._other.values())]
-        if target == "gate":
+        if self.target == "gate":
             matrices = _for_global_effect(matrices)
         keep = np.arange(len(self._outcomes)) if rows is None else rows
         covariates = self._split_covariates[keep]
         if added is not None:
             table = self._outcomes.align(added, "The covariate table", partial=rows is not None)
             covariates |= Covariates.of(pd.DataFrame(table).iloc[keep])
+        if self.expected_exposure:
+            if expected is None:
+                expected = np.column_stack([matrix.sum(axis=1) for matrix in matrices])[keep]
+            covariates |= Covariates.of(pd.DataFrame(expected))
         model = Model(
-            (target, *self._other),
+            (self.target, *self._other),
             tuple(sparse.csc_array(matrix[keep]) for matrix in matrices),
             covariates.basis(self.intercept),
             self.p,
         )
         model.check_identified()
         return model
+
+    @cached_property
+    def _own_treatment(self) -> Exposure:
+        """The exposure of each unit to its own treatment, where it has one."""
+        rows, columns = self._outcomes, self._units
+        own = columns.find(rows.canonical_ids)
+        (at,) = np.nonzero((own >= 0) & (rows.labelled or len(rows) == len(columns)))
+        weights = sparse.csr_array((np.ones(len(at)), (at, own[at])), self.exposure.shape)
+        return Exposure(rows, columns, weights)
 
     @cached_property
     def _split_covariates(self) -> Covariates:
@@ -186,16 +217,15 @@ class Problem(Summarized):
         rows, columns, what = self._outcomes, self._units, f"The exposure {name!r}"
         if isinstance(value, str):
             check_choice("An exposure given by name", value, ("direct",))
-            own = columns.find(rows.canonical_ids)
-            if (own < 0).any() or not (rows.labelled or len(rows) == len(columns)):
-                strangers = listing(rows.canonical_ids[own < 0])
+            if self._own_treatment._weights.nnz < len(rows):
+                strangers = listing(rows.canonical_ids[columns.find(rows.canonical_ids) < 0])
                 raise InputError(
                     "A direct effect needs every outcome unit to be an intervention unit too, and "
                     f"an unlabelled W to be square. W has shape {self.exposure.shape}, and the "
                     f"outcome units without a treatment are [{strangers}]. "
                     "Give the exposure the full list of units on both sides."
                 )
-            return Exposure(rows, columns, indicator(own, len(columns)))
+            return self._own_treatment
         other = _as_exposure(value)
         if not other._rows.labelled and (rows.labelled or columns.labelled):
             raise InputError(
@@ -215,10 +245,11 @@ class Problem(Summarized):
             else f"{name} ({column.nunique():,} levels)"
             for name, column in self._covariates.items()
         ]
+        covariates += ["expected exposure"] * self.expected_exposure
         return {
             "units": "{:,} outcome, {:,} intervention".format(*self.exposure.shape),
             "p": f"{self.p:g}",
-            "effects": ", ".join(self._model.names),
+            "effects": ", ".join(self._model.names) + " (no direct effect)" * self._no_direct,
             "covariates": ", ".join(covariates) or "none",
             "constraints": ", ".join(self._constraints) or "none",
         }
@@ -234,14 +265,17 @@ def _as_exposure(value: Any) -> Exposure:
     return value if isinstance(value, Exposure) else Exposure.from_matrix(value)
 
 
-def _named(other: Any) -> dict[str, Any]:
+def named_exposures(other: Any) -> dict[str, Any]:
+    """The argument ``other`` by name, with ``"direct": None`` if it rules out a direct effect."""
     if other is None:
         return {}
     if not isinstance(other, Mapping):
         return {other if isinstance(other, str) else "other": other}
     if bad := [name for name in other if not isinstance(name, str) or name in TARGETS]:
         raise InputError(f"Another exposure cannot be named {listing(bad)}. Choose another name.")
-    return dict(other)
+    if empty := [name for name, value in other.items() if value is None and name != "direct"]:
+        raise InputError(f"The exposure {listing(empty)} is None. Give it, or leave it out.")
+    return dict(other) or {"direct": None}
 
 
 def _labelled(constraints: Iterable[Constraint]) -> dict[str, Constraint]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conicdesign.linalg import Array, exponent, power_norm, spectrum, thin_svd
+from conicdesign.linalg import Array, conjugate, exponent, power_norm, spectrum, thin_svd
 from conicdesign.problem.model import combine
 from conicdesign.relaxation.search import minimize_over_c
 
@@ -121,5 +121,5 @@ def orthogonalize(
 
     first_stage = products[0, 0] - shift @ products[1:, 0]
     squares = np.concatenate([spectrum(z) for z in orthogonal])
-    norm = power_norm(squares, math.inf if p == 1 else 1 / (1 - 1 / p))
+    norm = power_norm(squares, conjugate(p))
     return orthogonal, float(first_stage**2 / norm) ** exponent(p) if norm > 0 else 0.0

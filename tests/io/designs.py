@@ -47,6 +47,7 @@ MAKERS = {
         cd.Independent(TABLE.side.drop("a")),
         p=np.inf,
     ),
+    "controlled": lambda: constrained(other={}, expected_exposure=True),
     "sparse_1": lambda: sparse_gaussian(1),
     "sparse_2": lambda: sparse_gaussian(2),
     "mixture": lambda: constrained(

@@ -139,7 +139,7 @@ def test_a_damaged_byte_never_changes_a_design_silently(tmp_path_factory, drawn)
         (lambda m: m.pop("manifest.json"), "not a design archive"),
         (
             lambda m: m.update(
-                {"manifest.json": b'{"format": "conicdesign design", "version": 2}'}
+                {"manifest.json": b'{"format": "conicdesign design", "version": 99}'}
             ),
             "Upgrade",
         ),

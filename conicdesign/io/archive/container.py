@@ -13,7 +13,7 @@ from conicdesign.errors import InputError, TooLargeError
 from conicdesign.io.source import FilePath
 
 FORMAT = "conicdesign design"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 4_000_000_000
 """The most that an archive may unpack to."""
 

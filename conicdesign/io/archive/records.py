@@ -136,6 +136,8 @@ def _record_problem(problem: Problem) -> Record:
         "p": problem.p,
         "blocks": problem._blocks,
         "target": problem.target,
+        "no_direct": problem._no_direct,
+        "expected_exposure": problem.expected_exposure,
     }
 
 
@@ -145,15 +147,17 @@ def _restore_problem(record: Record) -> Problem:
     if any(w.shape != (len(rows), len(columns)) for w in (record["W"], *record["other"].values())):
         raise ValueError("an exposure does not fit the ids")
     blocks, covariates = record["blocks"], record["covariates"]
+    other = {name: Exposure(rows, columns, weights) for name, weights in record["other"].items()}
     return Problem(
         Exposure(rows, columns, record["W"], tuple(record["notes"])),
         p=record["p"],
-        other={name: Exposure(rows, columns, weights) for name, weights in record["other"].items()},
+        other={**other, "direct": None} if record.get("no_direct") else other or None,
         covariates=covariates.set_axis(rows.canonical_ids) if covariates.shape[1] else None,
         intercept=record["intercept"],
         constraints=[_unpack(constraint) for constraint in record["constraints"]],
         blocks=blocks if isinstance(blocks, str) else columns.series(blocks),
         target=record["target"],
+        expected_exposure=record.get("expected_exposure", False),
     )
 
 
