@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import psutil
 
-SECTIONS = ("solving", "peers", "designs", "scale", "efficiency", "coverage", "paper")
+SECTIONS = ("solving", "peers", "designs", "scale", "efficiency", "coverage", "size", "paper")
 
 
 @click.command()

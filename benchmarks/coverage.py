@@ -1,72 +1,73 @@
-"""How often the normal 95% interval covers, under each kind of design."""
+"""How often 95% intervals cover, and how long they are, over the grid of studies."""
 
-import math
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import conicdesign as cd
-from benchmarks import networks
+from benchmarks import studies
 from benchmarks.harness import table
+
+DRAWS = 2_000
+WANTED = 0.93
+ALLOWANCE = 2 * (WANTED * (1 - WANTED) / DRAWS) ** 0.5
+"""Two Monte Carlo errors."""
 
 
 def run(data: Path | None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cd.ConicDesignWarning)
-        table(["network", "design", "least coverage", "greatest", "warned"], _rows())
+        grid = [study for each in studies.settings(data) for study in studies.studies(each)]
+        report(pd.concat(map(cells, grid), ignore_index=True))
 
 
-def _rows() -> Iterator[tuple[Any, ...]]:
-    for name, designs in _designs():
-        for kind, design in designs.items():
-            size = len(design.problem.outcome_units)
-            errors = [
-                cd.ErrorModel.homoskedastic(),
-                cd.ErrorModel.heteroskedastic(1, 1),
-                cd.ErrorModel.degree_in_mean(1, 1),
-                cd.ErrorModel.cluster_correlated(1, pd.Series(np.arange(size) // 10)),
-                cd.ErrorModel.network_correlated(1, 1),
-            ]
-            coverage = cd.simulate(design, errors, draws=10_000, seed=0).coverage
-            warned = "yes" if cd.evaluate(design).warnings else "no"
-            yield name, kind, f"{coverage.min():.3f}", f"{coverage.max():.3f}", warned
-
-
-def _designs() -> Iterator[tuple[str, dict[str, cd.Design]]]:
-    for count in (40, 4):
-        name, exposure, units = networks.villages(count, 12)
-        assert units is not None
-        problem = cd.Problem(exposure, blocks=units.cluster)
-
-        def optimal(method: str, problem: cd.Problem = problem, **changes: Any) -> cd.Design:
-            return cd.implement(cd.solve(problem.replace(**changes)), method=method)
-
-        accepted = pd.DataFrame(cd.complete(problem).sample(500, seed=0))
-        yield (
-            name,
-            {
-                "Bernoulli": cd.bernoulli(problem),
-                "complete": cd.complete(problem),
-                "stratified": cd.stratified(problem, units.cluster),
-                "cluster": cd.cluster(problem, units.cluster),
-                "a list of 500": cd.from_assignments(problem, accepted),
-                "Gaussian, p=1": optimal("gaussian", p=1),
-                "Gaussian, p=2": optimal("gaussian"),
-                "Gaussian, p=2, q=0.2": optimal("gaussian", constraints=[cd.Budget(0.2)]),
-                "Gaussian, p=∞": optimal("gaussian", p=math.inf),
-                "mixture": optimal("mixture"),
-                "total fixed": optimal("mixture", constraints=[cd.FixedCount()]),
-                "exact": optimal("exact"),
-            },
+def cells(study: studies.Study) -> pd.DataFrame:
+    """A row for each outcome and effect."""
+    robust, theorem = (
+        cd.simulate(
+            study.design, studies.outcomes(study), draws=DRAWS, seed=0, vcov=vcov, **study.options
         )
-    groups = cd.Exposure.from_groups(np.arange(500) // 5, leave_out=True)
-    yield (
-        "100 groups of 5",
-        {f"leave-out, p={p}": cd.leave_out(cd.Problem(groups, p=p)) for p in (1, 2)},
+        for vcov in ("robust", "design")
     )
-    circle = sum(np.roll(np.eye(500), shift, axis=1) for shift in range(-2, 3)) / 5
-    yield "a circle of 500", {"shifted blocks": cd.shifted_blocks(cd.Problem(circle, p=1), 5)}
+    found = robust[["coverage", "unbounded"]].assign(
+        network=study.setting.name,
+        units=len(study.setting.problem.outcome_units),
+        kind=study.kind,
+        q=study.q,
+        theorem=theorem.coverage,
+        longer=robust.length / theorem.length,
+        warned=any(
+            "breaks" not in note for note in cd.evaluate(study.design, **study.options).warnings
+        ),
+    )
+    return found.droplevel("design").reset_index().rename(columns={"errors": "outcome"})
+
+
+def report(found: pd.DataFrame) -> None:
+    """The summaries, and then every cell that misses a target."""
+    right = found.outcome.isin(studies.FIXED_ERRORS) & (found.theorem >= WANTED) & ~found.warned
+    found = found.assign(longer=found.longer.where(right & (found.units >= 300)))
+    header = ["cells", "warned", "least, Theorem 2", "least, robust", "median length", "longest"]
+    for keys in (["network", "units"], ["outcome"], ["kind"], ["q"]):
+        groups = found.groupby(keys, sort=False)
+        table([*keys, *header], ([*key, *_summary(group)] for key, group in groups))
+    table(
+        ["", *header],
+        [["all", *_summary(found)], ["200 units or more", *_summary(found[found.units >= 200])]],
+    )
+    missed = (~found.warned & (found.coverage < WANTED - ALLOWANCE)) | (found.longer > 1.1)
+    print(f"Lengths are compared in {found.longer.count()} cells. These miss a target:\n")
+    table(found.columns, found[missed].to_numpy())
+
+
+def _summary(group: pd.DataFrame) -> list[Any]:
+    """Coverage is over the cells with no warning, and length over those where Theorem 2 holds."""
+    quiet, longer = group[~group.warned], group.longer.dropna()
+    figures = [quiet.theorem.min(), quiet.coverage.min(), longer.median(), longer.max()]
+    return [
+        len(group),
+        f"{group.warned.mean():.0%}",
+        *(f"{f:.3f}".replace("nan", "") for f in figures),
+    ]

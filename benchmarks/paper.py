@@ -109,8 +109,10 @@ def _tables(
     designs = {"Bernoulli": cd.bernoulli(problem)} | {
         name: cd.implement(cd.solve(each)) for name, each in problems.items()
     }
-    whitened = cd.simulate(designs, errors, draws=DRAWS, seed=0, whiten={"Bernoulli": False})
-    plain = cd.simulate(designs, errors, draws=DRAWS, seed=0, whiten=False)
+    whitened = cd.simulate(
+        designs, errors, draws=DRAWS, seed=0, whiten={"Bernoulli": False}, vcov="design"
+    )
+    plain = cd.simulate(designs, errors, draws=DRAWS, seed=0, whiten=False, vcov="design")
     results = {
         "RMSE": whitened.rmse,
         "RMSE, unwhitened": plain.rmse,

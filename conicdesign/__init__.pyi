@@ -55,6 +55,7 @@ from .planning.evaluate import evaluate as evaluate
 from .planning.nonrecentered import nonrecentered_design as nonrecentered_design
 from .planning.nonrecentered import nonrecentered_instrument as nonrecentered_instrument
 from .planning.nonrecentered import nonrecentered_mse as nonrecentered_mse
+from .planning.outcome_models import OutcomeModel as OutcomeModel
 from .planning.power import minimum_detectable_effect as minimum_detectable_effect
 from .planning.power import power as power
 from .planning.simulate import simulate as simulate

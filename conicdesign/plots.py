@@ -15,8 +15,8 @@ from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import finite_numbers, text_keys
 from conicdesign.inference.randomization import RandomizationTest
 from conicdesign.linalg import Array, Sparse, components
-from conicdesign.planning import power as planning
 from conicdesign.planning.named import named_designs
+from conicdesign.planning.power import PowerCurve
 from conicdesign.relaxation.relaxation import Relaxation
 
 __all__ = [
@@ -148,6 +148,9 @@ def curve(variances: pd.Series, ax: Any = None) -> Any:
 
 def comparison(table: pd.DataFrame, ax: Any = None) -> Any:
     """The result of :func:`conicdesign.compare`, relative to its first design."""
+    if table.columns.nlevels > 1:
+        raise InputError("This picture is of one effect. Choose it, as in table['direct'].")
+    table = table.dropna(how="all")
     ax, relative = _axes(ax), table / table.iloc[0]
     width = 0.8 / len(table)
     for i, (name, row) in enumerate(relative.iterrows()):
@@ -164,13 +167,13 @@ def power(
 ) -> Any:
     """Power against the size of the effect. ``options`` go to :func:`conicdesign.power`."""
     designs, ax = named_designs(designs), _axes(ax)
-    largest = max(
-        planning.minimum_detectable_effect(d, power=0.97, **options) for d in designs.values()
-    )
-    for i, (name, design) in enumerate(designs.items()):
-        chances = planning.power(design, np.linspace(0, largest, 100), **options)
+    curves = {name: PowerCurve.of(design, **options) for name, design in designs.items()}
+    largest = max(curve.span for curve in curves.values())
+    sizes = np.linspace(0, largest, 100)
+    for i, (name, curve) in enumerate(curves.items()):
         ax.plot(
-            chances,
+            sizes,
+            curve.at(sizes),
             label=_text(name),
             color=f"C{i - 1}" if i else _MUTED if len(designs) > 1 else _MAIN,
         )
@@ -181,22 +184,19 @@ def power(
 
 
 def randomization(test: RandomizationTest, ax: Any = None) -> Any:
-    """The estimates that the null would have given, and the observed one."""
+    """What the test ranks, for the draws under the null and for the observed assignment."""
     _check(test, RandomizationTest)
-    ax, values = _axes(ax), test.distribution[np.isfinite(test.distribution)]
-    reach = 1.1 * max(np.quantile(np.abs(values - test.null), 0.99), abs(test.estimate - test.null))
-    ax.hist(
-        values,
-        50,
-        range=(test.null - reach, test.null + reach),
-        color=_MUTED,
-        label="under the null",
-    )
-    ax.axvline(test.estimate, color=_ACCENT, label="observed")
-    ax.set(
-        title=f"Randomisation test, p-value {test.pvalue:.3g}", xlabel="estimate", ylabel="draws"
-    )
-    ax.legend(frameon=False, loc="upper left")
+    values, observed, centre, label = test.distribution, test.estimate, test.null, "estimate"
+    if test._studentized:
+        distance, centre, label = test.estimate - test.null, 0.0, "size of the studentised score"
+        values, (observed,) = (np.sqrt(s.at(distance)[:, 0]) for s in (test._draws, test._observed))
+    ax, values = _axes(ax), values[np.isfinite(values)]
+    reach = 1.1 * max(np.quantile(np.abs(values - centre), 0.99), abs(observed - centre))
+    span = (0 if test._studentized else centre - reach, centre + reach)
+    ax.hist(values, 50, range=span, color=_MUTED, label="under the null")
+    ax.axvline(observed, color=_ACCENT, label="observed")
+    ax.set(title=f"Randomisation test, p-value {test.pvalue:.3g}", xlabel=label, ylabel="draws")
+    ax.legend(frameon=False, loc="best")
     return ax
 
 

@@ -14,6 +14,8 @@ import conicdesign as cd
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+pytestmark = pytest.mark.filterwarnings("error::conicdesign.errors.ConicDesignWarning")
+
 NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 
@@ -42,6 +44,7 @@ def test_a_page(page, capsys):
         elif language == "sh":
             done = subprocess.run(["sh", "-e", "-c", code], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+            assert "Warning" not in done.stderr
         elif language == "toml":
             Path(code.split()[1]).write_text(code)
         elif language == "text":

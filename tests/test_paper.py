@@ -26,7 +26,9 @@ def test_the_stata_files_give_the_network_and_the_published_rmse(data, cai):
         None,
         paper.FARMER_SCALES,
     )
-    table = cd.simulate(cd.implement(cd.solve(problem, solver="dual")), errors, draws=3000, seed=0)
+    table = cd.simulate(
+        cd.implement(cd.solve(problem, solver="dual")), errors, draws=3000, seed=0, vcov="design"
+    )
     np.testing.assert_allclose(
         table.rmse, paper.PUBLISHED.loc["farmers", "spillover", "RMSE", "p=2"], rtol=0.12
     )

@@ -12,7 +12,7 @@ def main() -> None:
 
     \b
     Example:
-      conicdesign design edges.csv --units units.csv --normalize --out design.zip
+      conicdesign design edges.csv --units units.csv --normalize --direct --out design.zip
       conicdesign draw design.zip --seed 20260701 --out assignment.csv
       conicdesign estimate design.zip --assignment assignment.csv --outcomes survey.csv
     """

@@ -1,6 +1,8 @@
 """The commands that use a saved design in the field: draw, estimate and verify."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +18,10 @@ from conicdesign.cli.common import (
     command,
     force_option,
     jobs_option,
+    named_files,
     reads_files,
     say,
+    vcov_option,
     watched,
 )
 from conicdesign.errors import InputError
@@ -68,10 +72,29 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
 @option("--whiten/--no-whiten", default=True, help="Use the optimal instrument (the default).")
 @option("--target", type=click.Choice(["spillover", "gate"]), help="If not the design's own.")
 @option("--any-treated", is_flag=True, help="Exposure is having at least one treated neighbour.")
+@option("--direct/--no-direct", default=None, help="Model a direct effect, or rule it out.")
+@option(
+    "--other",
+    multiple=True,
+    metavar="NAME=FILE",
+    help="Add an exposure: directed edges, with their weights as they stand. Repeatable.",
+)
+@option("--p", type=float, help="Whiten for this p, if not the design's own.")
+@option(
+    "--expected-exposure/--no-expected-exposure",
+    default=None,
+    help="Control for each exposure's mean.",
+)
+@vcov_option
 @option("--level", type=float, default=0.95, help="Of the intervals. Default 0.95.")
 @option("--test-draws", type=int, metavar="N", help="Add a randomisation test of N draws.")
 @option("--seed", type=SEED, help="For that test.")
-@option("--null", type=float, help="The effect that it tests. Default 0.")
+@option("--null", type=float, help="The size that it tests, for each effect. Default 0.")
+@option(
+    "--statistic",
+    type=click.Choice(["studentized", "estimate"]),
+    help="What it ranks. Default: studentized.",
+)
 @option("--instruments", type=FILE, help="Also write the exposures and instruments to this file.")
 @force_option
 @jobs_option
@@ -89,8 +112,11 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
 
     if (given["test_draws"] is None) != (given["seed"] is None):
         raise InputError("A randomisation test needs both --test-draws and --seed.")
-    if given["null"] is not None and given["seed"] is None:
-        raise InputError("--null is for the randomisation test. Add --test-draws and --seed.")
+    for flag in ("null", "statistic"):
+        if given[flag] is not None and given["seed"] is None:
+            raise InputError(
+                f"--{flag} is for the randomisation test. Add --test-draws and --seed."
+            )
     design = cd.load(archive)
     problem = design.problem
     g = results.assignment_of(problem, files, given["assignment"], given["treatment"])
@@ -101,30 +127,39 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
             problem, files, outcomes, given["covariate"], given["fixed_effect"]
         ),
         "missing": "drop" if given["drop_missing"] else "error",
-        "target": given["target"],
+        "other": results.amended_exposures(
+            problem, files, given["direct"], named_files(given["other"])
+        ),
+        **{key: given[key] for key in ("target", "p", "expected_exposure")},
         "exposure": cd.AnyTreated(problem.exposure) if given["any_treated"] else None,
     }
     texts, data = [], {}
-    for name, fit in cd.estimate(design, g, y, **model).items():
+    for name, fit in cd.estimate(design, g, y, vcov=given["vcov"], **model).items():
         table = fit.tidy(level)
         texts.append(
             f"{name}: {fit.n_units:,} units, {100 * level:g}% intervals\n"
             f"{table.to_string(float_format='{:.5g}'.format)}"
         )
-        data[name] = {**table.to_dict(), "n_units": fit.n_units}
+        texts += fit._unbounded(level)
+        unbounded = (table.upper - table.lower).map(math.isinf)
+        data[name] = {**table.to_dict(), "unbounded": unbounded, "n_units": fit.n_units}
         if given["seed"] is not None:
-            test = cd.randomization_test(
+            test = partial(
+                cd.randomization_test,
                 design,
                 g,
                 y[name],
-                null=given["null"] or 0.0,
+                statistic=given["statistic"] or "studentized",
                 draws=given["test_draws"],
                 seed=given["seed"],
                 n_jobs=given["jobs"],
                 progress=watched(),
                 **model,
             )
-            text, data[name]["randomization"] = _tested(test, level)
+            joint = len(table) > 1 and given["statistic"] != "estimate"
+            text, data[name]["randomization"] = _tested(
+                test, list(table.index), given["null"] or 0.0, level, joint=joint
+            )
             texts.append(text)
     if given["instruments"] is not None:
         cd.write_table(
@@ -133,15 +168,34 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
     return Result("\n\n".join(texts), data.popitem()[1] if len(data) == 1 else {"outcomes": data})
 
 
-def _tested(test: "cd.RandomizationTest", level: float) -> tuple[str, dict[str, Any]]:
-    lower, upper = test.confint(level).iloc[0]
-    unbounded = math.isinf(upper - lower)
-    text = (
-        f"Randomisation test: p-value {test.pvalue:.4g}, interval {lower:.5g} to {upper:.5g}"
-        f"{' (unbounded)' * unbounded}.\n{test.hypothesis}"
-    )
-    ends = {"lower": lower, "upper": upper, "unbounded": unbounded}
-    return text, {"pvalue": test.pvalue, **ends, "hypothesis": test.hypothesis}
+def _tested(
+    test: "Callable[..., cd.RandomizationTest]",
+    effects: list[str],
+    null: float,
+    level: float,
+    *,
+    joint: bool,
+) -> tuple[str, dict[str, Any]]:
+    """The test of each effect, and perhaps of all at once. The first one's keys stand on top."""
+    from conicdesign.inference.randomization import interval_text
+
+    lines, found = [], {}
+    for effect in effects:
+        result = test(null=null, of=effect)
+        lower, upper = result.confint(level).iloc[0]
+        lines += [
+            f"Randomisation test of {effect}: p-value {result.pvalue:.4g}, interval "
+            f"{interval_text(lower, upper)}.",
+            f"  {result.hypothesis}",
+        ]
+        ends = {"lower": lower, "upper": upper, "unbounded": math.isinf(upper - lower)}
+        found[effect] = {"pvalue": result.pvalue, **ends, "hypothesis": result.hypothesis}
+    data = {**found[effects[0]], "effects": found}
+    if joint:
+        result = test(null=dict.fromkeys(effects, null))
+        lines += [f"Joint test: p-value {result.pvalue:.4g}.", f"  {result.hypothesis}"]
+        data["joint"] = {"pvalue": result.pvalue, "hypothesis": result.hypothesis}
+    return "\n".join(lines), data
 
 
 @command

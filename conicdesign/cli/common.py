@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from conicdesign.errors import ConicDesignError, ConicDesignWarning, SolverError
+from conicdesign.cli.wording import in_flags
+from conicdesign.errors import (
+    ConicDesignError,
+    ConicDesignWarning,
+    InputError,
+    SolverError,
+)
 
 if TYPE_CHECKING:
     from conicdesign.io.network import Files
@@ -22,6 +28,12 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 SEED = click.IntRange(min=0)
 archive_argument = click.argument("archive", type=FILE)
 force_option = click.option("--force", is_flag=True, help="Replace an existing file.")
+vcov_option = click.option(
+    "--vcov",
+    type=click.Choice(["robust", "design"]),
+    default="robust",
+    help="The interval: robust (the default), or design for the paper's Theorem 2.",
+)
 jobs_option = click.option("--jobs", type=int, help="Parallel workers; -1 for all cores.")
 
 
@@ -46,8 +58,8 @@ def command(function: Callable[..., Result]) -> click.Command:
         as_json, said = arguments.pop("json"), []
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            if str(message) not in said:
-                said.append(str(message))
+            if (text := in_flags(str(message))) not in said:
+                said.append(text)
                 say(f"Warning: {message}")
 
         with warnings.catch_warnings():
@@ -64,7 +76,7 @@ def command(function: Callable[..., Result]) -> click.Command:
         text = (
             json.dumps(_plain({**result.data, "warnings": said}), indent=2)
             if as_json
-            else result.text
+            else in_flags(result.text)
         )
         click.echo(_printable(text, sys.stdout))
         sys.exit(int(result.failed))
@@ -99,9 +111,22 @@ def reads_files(function: Callable[..., Result]) -> Callable[..., Result]:
     return run
 
 
+def named_files(pairs: tuple[str, ...]) -> dict[str, Path]:
+    """The files of --other, by name."""
+    named = {
+        name: Path(file)
+        for name, _, file in (pair.partition("=") for pair in pairs)
+        if name and file
+    }
+    if len(named) < len(pairs):
+        raise InputError("--other takes NAME=FILE, with a different name each time.")
+    return named
+
+
 def say(message: str) -> None:
     """Write a line to standard error."""
-    click.echo(_printable(message, sys.stderr), err=True)
+    flags = [flag for option in click.get_current_context().command.params for flag in option.opts]
+    click.echo(_printable(in_flags(message, flags), sys.stderr), err=True)
 
 
 def watched() -> bool:
@@ -129,5 +154,7 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, str):
+        return in_flags(value)
     value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not math.isfinite(value) else value

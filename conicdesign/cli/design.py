@@ -16,6 +16,7 @@ from conicdesign.cli.common import (
     command,
     force_option,
     jobs_option,
+    named_files,
     options,
     reads_files,
     say,
@@ -62,12 +63,17 @@ _model = options(
     option(
         "--p", type=float, default=2.0, help="From 1 (any error correlation) to inf. Default 2."
     ),
-    option("--direct", is_flag=True, help="A unit's own treatment has an effect too."),
+    option(
+        "--direct/--no-direct",
+        default=None,
+        help="Whether a unit's own treatment has an effect too.",
+    ),
     option("--other", multiple=True, metavar="NAME=FILE", help="Another exposure. Repeatable."),
     option("--covariate", multiple=True, metavar="COLUMN", help="A numeric control. Repeatable."),
     option(
         "--fixed-effect", multiple=True, metavar="COLUMN", help="A categorical one. Repeatable."
     ),
+    option("--expected-exposure", is_flag=True, help="Control for each exposure's mean."),
     option("--intercept/--no-intercept", default=True, help="Include a constant (the default)."),
     option(
         "--target",
@@ -139,8 +145,9 @@ def design(
     \b
     Examples:
       conicdesign design friends.csv --undirected --normalize --direct --out design.zip
-      conicdesign design edges.dta --units farmers.dta --count 400 --out design.zip
-      conicdesign design --units schools.xlsx --coordinates lat lon --radius 3 --out design.zip
+      conicdesign design edges.dta --units farmers.dta --direct --count 400 --out design.zip
+      conicdesign design --units schools.xlsx --coordinates lat lon --radius 3 --direct \\
+          --expected-exposure --out design.zip
       conicdesign design --study study.toml --out design.zip
     """
     from conicdesign.io import atomic, study
@@ -151,10 +158,18 @@ def design(
     problem = study.problem_of(
         network,
         [*_constraint_tables(given), *click.get_current_context().meta.get(study_file.TABLES, [])],
-        other=_other_files(given["other"]),
+        other=named_files(given["other"]),
         **{
             key: given[key]
-            for key in ("covariate", "fixed_effect", "blocks", "p", "intercept", "target")
+            for key in (
+                "covariate",
+                "fixed_effect",
+                "blocks",
+                "p",
+                "intercept",
+                "target",
+                "expected_exposure",
+            )
         },
     )
     for note in problem.exposure.notes:
@@ -189,6 +204,7 @@ def design(
             "objective": relaxation and relaxation.objective,
             "gap": relaxation and relaxation.certificate.gap,
             "worst_case_variance": evaluation.worst_case_variance,
+            "variances": evaluation.variances,
             "n_outcome_units": len(problem.outcome_units),
             "n_intervention_units": len(problem.intervention_units),
             "method": result.method,
@@ -229,14 +245,3 @@ def _constraint_tables(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for kind in ("together", "independent"):
         if given[kind] is not None:
             yield {"type": kind, "groups": given[kind]}
-
-
-def _other_files(pairs: tuple[str, ...]) -> dict[str, Path]:
-    named = {
-        name: Path(file)
-        for name, _, file in (pair.partition("=") for pair in pairs)
-        if name and file
-    }
-    if len(named) < len(pairs):
-        raise InputError("--other takes NAME=FILE, with a different name each time.")
-    return named

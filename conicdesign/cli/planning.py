@@ -14,13 +14,14 @@ from conicdesign.cli.common import (
     command,
     force_option,
     reads_files,
+    vcov_option,
 )
 from conicdesign.errors import InputError
 
 if TYPE_CHECKING:
     from conicdesign.io.network import Files
 
-_TRUE_EFFECT = 1.0
+_TRUE_EFFECTS = {"spillover": 1.0, "direct": 0.5}
 
 
 @command
@@ -40,19 +41,22 @@ def demo(files: bool, force: bool) -> Result:
         weights = network.to_frame().rename_axis(columns="friend").stack().rename("weight")
         cd.write_table(weights[weights > 0].reset_index("friend"), "edges.csv", force=force)
         cd.write_table(households, "units.csv", force=force)
-    relaxation = cd.solve(cd.Problem(network, p=2))
+    relaxation = cd.solve(cd.Problem(network, p=2, other="direct"))
     design = cd.implement(relaxation)
     evaluation, g = cd.evaluate(design), design.draw(seed=20260701)
     noise = 0.3 * households.wealth + 0.5 * np.random.RandomState(1).normal(size=len(households))
-    fit = cd.estimate(design, g, _TRUE_EFFECT * network.apply(g) + noise)
-    (lower, upper), gap = fit.confint().iloc[0], relaxation.certificate.gap
+    y = _TRUE_EFFECTS["spillover"] * network.apply(g) + _TRUE_EFFECTS["direct"] * g + noise
+    fit, gap = cd.estimate(design, g, y), relaxation.certificate.gap
     lines = [
         f"Network   {len(households):,} households in 20 villages, exposed to their friends",
         f"Design    certified gap {gap:.1e}; variance {evaluation.loss:.3f} times the bound",
         f"Gain      {evaluation.gain:+.0%} effective sample size over Bernoulli assignment",
         f"Draw      {g.sum():,} households treated",
-        f"Estimate  {fit.coef.iloc[0]:.3f}, 95% interval {lower:.3f} to {upper:.3f} "
-        f"(the truth is {_TRUE_EFFECT:g})",
+        *(
+            f"Estimate  {name} effect {row.coef:.3f}, 95% interval {row.lower:.3f} to "
+            f"{row.upper:.3f} (the truth is {_TRUE_EFFECTS[name]:g})"
+            for name, row in fit.tidy().iterrows()
+        ),
     ]
     return Result(
         "\n".join(lines), {"gap": gap, "gain": evaluation.gain, "coef": fit.coef, "se": fit.se}
@@ -64,7 +68,13 @@ def demo(files: bool, force: bool) -> Result:
 @option(
     "--p", type=float, multiple=True, help="Repeatable. Default: 1, 2, inf and the designs' own."
 )
-def compare(archives: tuple[Path, ...], p: tuple[float, ...]) -> Result:
+@option(
+    "--instrument",
+    type=click.Choice(["own", "best"]),
+    default="own",
+    help="The one that estimate will use (the default), or the best for each p.",
+)
+def compare(archives: tuple[Path, ...], p: tuple[float, ...], instrument: str) -> Result:
     """Compare designs with each other and with Bernoulli assignment.
 
     Each column gives the worst-case variance under one p. Smaller is better.
@@ -75,63 +85,105 @@ def compare(archives: tuple[Path, ...], p: tuple[float, ...]) -> Result:
     """
     designs = {str(path): cd.load(path) for path in archives}
     first = designs[str(archives[0])]
+    effects = first.problem._model.names
     table = cd.compare(
-        {"Bernoulli": cd.bernoulli(first.problem, q=first.probabilities), **designs}, p or None
+        {"Bernoulli": cd.bernoulli(first.problem, q=first.probabilities), **designs},
+        p or None,
+        of=effects,
+        instrument=instrument,
     )
-    table.columns = [f"p={order:g}" for order in table.columns]
-    return Result(table.to_string(float_format="{:.5g}".format), {"worst_case_variance": table})
+    tables = {name: table[name].rename(columns="p={:g}".format) for name in effects}
+    texts = [
+        each.rename_axis(index=None, columns=name).to_string(float_format="{:.5g}".format)
+        for name, each in tables.items()
+    ]
+    return Result(
+        "\n\n".join(texts), {"worst_case_variance": tables[effects[0]], "variances": tables}
+    )
 
 
 @command
 @archive_argument
 @option("--effect", type=float, multiple=True, help="An effect to give the power for. Repeatable.")
-@option("--sigma", type=float, help="The standard deviation of the errors. Default 1.")
+@option(
+    "--sigma", type=float, help="The outcome's standard deviation, net of covariates. Default 1."
+)
 @option("--iid", is_flag=True, help="Take the errors to be independent, not the worst case.")
+@option("--icc", type=float, help="Take this share of their variance to be common to a cluster.")
+@option("--clusters", type=FILE, help="With --icc: a table with each outcome unit's cluster.")
 @option("--residuals", type=FILE, help="Take them to be a pilot's residuals, from this table.")
-@option("--column", metavar="COLUMN", help="Their column, if there are several.")
+@option("--column", metavar="COLUMN", help="The column of either table, if it has several.")
 @option(
     "--power", "wanted", type=float, default=0.8, help="For the detectable effect. Default 0.8."
 )
 @option("--alpha", type=float, default=0.05, help="The level of the test. Default 0.05.")
+@vcov_option
 @reads_files
 def power(
     files: "Files", archive: Path, effect: tuple[float, ...], wanted: float, **given: Any
 ) -> Result:
-    """Give the minimum detectable effect, and the power for given effects.
+    """Give the minimum detectable size of every effect, and the power for given sizes.
 
     \b
-    Example:
+    Examples:
       conicdesign power design.zip --sigma 0.5 --effect 0.2 --effect 0.4
+      conicdesign power design.zip --sigma 0.5 --icc 0.1 --clusters units.csv --column village
     """
-    from conicdesign.io.results import residuals_of
+    import numpy as np
 
-    design, sigma, errors = cd.load(archive), given["sigma"], None
-    if given["residuals"] is not None:
-        if given["iid"] or sigma is not None:
-            raise InputError("--residuals are the errors themselves. Leave out --iid and --sigma.")
-        errors = cd.ErrorModel.from_residuals(
-            residuals_of(design.problem, files, given["residuals"], given["column"])
-        )
-    elif given["iid"]:
-        errors = cd.ErrorModel.homoskedastic(1.0 if sigma is None else sigma)
-    model: dict[str, Any] = {
-        "errors": errors,
-        "sigma": None if errors else sigma,
-        "alpha": given["alpha"],
-    }
-    smallest, chances = (
-        cd.minimum_detectable_effect(design, power=wanted, **model),
-        cd.power(design, effect, **model),
-    )
-    name = errors.name if errors else f"the worst case for p = {design.problem.p:g}"
-    lines = [
-        f"Errors: {name}",
-        f"Minimum detectable effect at {wanted:.0%} power: {smallest:.4g}",
-        *(f"Power for an effect of {size:g}: {chance:.1%}" for size, chance in chances.items()),
-    ]
+    from conicdesign.planning.power import PowerCurve
+
+    design = cd.load(archive)
+    name, errors = _errors(design.problem, files, given)
+    lines, found = [f"Errors: {name}"], {}
+    for of in design.problem._model.names:
+        curve = PowerCurve.of(design, of=of, alpha=given["alpha"], vcov=given["vcov"], **errors)
+        smallest = curve.detectable(wanted)
+        chances = dict(zip(effect, curve.at(np.array(effect)), strict=True))
+        lines += [
+            f"The {of} effect{', by simulation' * curve.simulated}",
+            f"  Minimum detectable effect at {wanted:.0%} power: {smallest:.4g}",
+            *(f"  Power for an effect of {size:g}: {p:.1%}" for size, p in chances.items()),
+        ]
+        found[of] = {
+            "minimum_detectable_effect": smallest,
+            "power": chances,
+            "simulated": curve.simulated,
+        }
     return Result(
-        "\n".join(lines), {"errors": name, "minimum_detectable_effect": smallest, "power": chances}
+        "\n".join(lines), {"errors": name, **next(iter(found.values())), "effects": found}
     )
+
+
+def _errors(
+    problem: "cd.Problem", files: "Files", given: dict[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """The errors that the flags of ``power`` describe: in words, and as its arguments."""
+    from conicdesign.io import results
+
+    sigma, icc, clusters, residuals = (
+        given[key] for key in ("sigma", "icc", "clusters", "residuals")
+    )
+    if given["column"] is not None and residuals is None and clusters is None:
+        raise InputError("--column is in the table of --residuals or --clusters. Give one.")
+    if residuals is not None:
+        if given["iid"] or any(value is not None for value in (sigma, icc, clusters)):
+            raise InputError(
+                "--residuals are the errors themselves. Leave out --iid, --sigma, --icc and "
+                "--clusters."
+            )
+        values = results.residuals_of(problem, files, residuals, given["column"])
+        return "residuals", {"errors": cd.ErrorModel.from_residuals(values)}
+    if given["iid"]:
+        if icc is not None or clusters is not None:
+            raise InputError(
+                "--iid errors share nothing. Leave out --iid, or --icc and --clusters."
+            )
+        return "homoskedastic", {"sigma": sigma, "icc": 0}
+    if icc is None and clusters is None:
+        return f"the worst case for p = {problem.p:g}", {"sigma": sigma}
+    labels = clusters and results.clusters_of(problem, files, clusters, given["column"])
+    return "cluster-correlated", {"sigma": sigma, "icc": icc, "clusters": labels}
 
 
 @command

@@ -39,11 +39,18 @@ def read_study(context: click.Context, _: click.Parameter, path: Path | None) ->
         for option in context.command.params
         if option.name not in _NOT_KEYS
     }
+    negatives = {
+        flag.lstrip("-").replace("-", "_"): name
+        for name, option in known.items()
+        for flag in option.secondary_opts
+    }
     defaults: dict[str, Any] = {
         "other": [f"{name}={path.parent / str(file)}" for name, file in others.items()]
     }
     for key, value in study.items():
         name = key.replace("-", "_")
+        if name in negatives and isinstance(value, bool):
+            name, value = negatives[name], not value
         if name not in known:
             near = difflib.get_close_matches(name, [*known, "constraint"], 1)
             hint = f"Did you mean {near[0]!r}?" if near else "Its keys are this command's options."

@@ -1,39 +1,46 @@
-"""A design with an outcome model: its regressors, its instruments, and the IV fit."""
+"""A design with an outcome model: its regressors, its instruments, and their moments."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from conicdesign.covariance import Covariance, DenseBlock
-from conicdesign.designs.design import FEW_ASSIGNMENTS, Design, check_design
+from conicdesign.covariance import Covariance
+from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.stream import Stream
-from conicdesign.errors import InputError, TooLargeError
+from conicdesign.errors import InputError, listing
 from conicdesign.inference.formula import NonlinearExposure
 from conicdesign.inference.instruments import CellInstruments, Instruments
 from conicdesign.inference.polynomial import PolynomialInstruments
-from conicdesign.linalg import Array, indicator, residualize
+from conicdesign.inference.shocks import FormulaShocks, Shocks
+from conicdesign.linalg import Array, Sparse, dots, residualize
 from conicdesign.problem.model import DENSE_ORDER, Model
+from conicdesign.problem.problem import Problem, named_exposures
 from conicdesign.relaxation.criterion import worst_case_variance
 
-FEW_TERMS = 10
-"""Below this effective number of independent terms, the normal approximation is not trusted."""
+
+class Trials(NamedTuple):
+    """A fixed set of draws from the design, as columns: g, the centred shocks, and z."""
+
+    g: Array
+    centred: Array
+    z: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """The model is in terms of units, on the outcome units in ``rows``.
+    """How an experiment is analysed.
 
-    A ``formula`` is taken as N more shocks that enter linearly, so one theory serves both.
+    ``problem`` is the design's, but for what the analyst has changed. ``model`` is its numbers in
+    terms of units, on the outcome units in ``rows``.
     """
 
-    design: Design
+    problem: Problem
     model: Model
+    shocks: Shocks
     rows: Array
     whitened: bool
-    formula: NonlinearExposure | None = None
 
     @classmethod
     def of(
@@ -42,66 +49,70 @@ class Analysis:
         *,
         whiten: bool = True,
         exposure: Any = None,
-        target: str | None = None,
         covariates: Any = None,
         rows: Array | None = None,
+        **changes: Any,
     ) -> "Analysis":
-        """The analysis with these options. Those of the design's own model are remembered."""
+        """The analysis with these options, and those ``changes`` to the problem that are not None.
+
+        Those of the design's own model are remembered.
+        """
         check_design(design)
-        problem = design.problem
-        formula = (
-            exposure
-            if exposure is None or isinstance(exposure, NonlinearExposure)
-            else NonlinearExposure(exposure)
-        )
-        target = problem.target if target is None else target
-        if formula is not None and target == "gate":
-            raise InputError(
-                "The global effect is defined for linear exposures. Use target='spillover'."
-            )
-        everyone = np.arange(len(problem.outcome_units))
-        if covariates is not None or rows is not None or target != problem.target:
-            model = problem._build_model(target, covariates, rows)
-            return cls(design, model, everyone if rows is None else rows, bool(whiten), formula)
-        analysis = cls(design, problem._model, everyone, bool(whiten), formula)
-        if formula is not None and formula is not exposure:
-            return analysis
-        return design._analyses.setdefault((bool(whiten), formula), analysis)
+        problem = _changed(design.problem, changes)
+        kept = np.arange(len(problem.outcome_units)) if rows is None else rows
+        as_planned = problem is design.problem and covariates is None and rows is None
+        key = bool(whiten), exposure
+        remembered = as_planned and (exposure is None or isinstance(exposure, NonlinearExposure))
+        if remembered and key in design._analyses:
+            return design._analyses[key]
+
+        shocks = Shocks(design)
+        if exposure is not None:
+            if problem.target == "gate":
+                raise InputError(
+                    "The global effect is defined for linear exposures. Use the target 'spillover'."
+                )
+            if not isinstance(exposure, NonlinearExposure):
+                exposure = NonlinearExposure(exposure)
+            shocks = FormulaShocks(design, exposure, kept, bool(problem.other))
+        model = problem._model
+        if covariates is not None or rows is not None:
+            model = problem._build_model(covariates, rows)
+        if problem.expected_exposure and (exposure is not None or np.ptp(design._moments.means)):
+            means = [w @ shocks.covariance.shock_means for w in shocks.express(model).exposures]
+            model = problem._build_model(covariates, rows, np.column_stack(means))
+        analysis = cls(problem, model, shocks, kept, bool(whiten))
+        return design._analyses.setdefault(key, analysis) if remembered else analysis
+
+    @property
+    def design(self) -> Design:
+        """The distribution of the assignment."""
+        return self.shocks.design
+
+    @property
+    def formula(self) -> NonlinearExposure | None:
+        """The first exposure, if it is not linear."""
+        return self.shocks.formula if isinstance(self.shocks, FormulaShocks) else None
 
     def at(self, p: float) -> "Analysis":
         """The same analysis, guarding against the errors of another p."""
-        if p == self.model.p:
-            return self
-        other, (model, covariance) = replace(self, model=replace(self.model, p=p)), self.moments
-        vars(other)["moments"] = replace(model, p=p), covariance
-        return other
+        return self if p == self.model.p else replace(self, model=replace(self.model, p=p))
+
+    def place(self, effect: str | None) -> int:
+        """The position of an effect among the model's. None stands for the first."""
+        if effect is None:
+            return 0
+        if effect not in self.model.names:
+            raise InputError(
+                f"The model has no effect {effect!r}. Choose among {listing(self.model.names)}."
+            )
+        return self.model.names.index(effect)
 
     @cached_property
     def moments(self) -> tuple[Model, Covariance]:
         """The model in terms of shocks, and their mean and covariance."""
-        if self.formula is None:
-            return self.model.merged(self.design._moments.source), self.design._moments
-        size, others = len(self.rows), self.model.exposures[1:]
-        width = size + self.model.shape[1] * bool(others)
-        if size > DENSE_ORDER or width > 2 * DENSE_ORDER:
-            raise TooLargeError(
-                f"A nonlinear exposure takes up to {DENSE_ORDER:,} units on each side, since its "
-                "covariance is simulated and dense. Use a linear exposure."
-            )
-        draws = self.formula.draws or max(20_000, 50 * size)
-        total, squares = np.zeros(width), np.zeros((width, width))
-        origin = self._shocks(self.design._draws(0, slice(0, 1), Stream.INTERNAL).T)[:, 0]
-        for span in self.design._batches(draws):
-            shocks = self._shocks(self.design._draws(0, span, Stream.INTERNAL).T)
-            shocks -= origin[:, None]
-            total, squares = total + shocks.sum(axis=1), squares + shocks @ shocks.T
-        mean, everything = total / draws, np.arange(width)
-        block = DenseBlock(everything, squares / draws - np.outer(mean, mean))
-        padded = [sparse.hstack([sparse.csc_array((size, size)), u], format="csc") for u in others]
-        model = replace(
-            self.model, exposures=(sparse.eye_array(size, width, format="csc"), *padded)
-        )
-        return model, Covariance(everything, mean + origin, [block])
+        covariance = self.shocks.covariance
+        return self.shocks.express(self.model), covariance
 
     @cached_property
     def instruments(self) -> Instruments:
@@ -113,76 +124,121 @@ class Analysis:
         return PolynomialInstruments(model, covariance, self.whitened)
 
     @property
-    def simulated(self) -> bool:
-        """Whether the variance and the diagnostics are estimates, and not exact values."""
-        return self.formula is not None or isinstance(self.instruments, PolynomialInstruments)
+    def large(self) -> bool:
+        """Whether whitening is a polynomial, which takes long for each draw."""
+        return isinstance(self.instruments, PolynomialInstruments)
 
     @property
-    def worst_case_variance(self) -> float:
-        """That of the first coefficient, at σ = 1."""
-        return worst_case_variance(self.instruments.objective, len(self.rows), self.model.p)
+    def simulated(self) -> bool:
+        """Whether the variance and the diagnostics are estimates, and not exact values."""
+        return self.formula is not None or self.large
 
-    @cached_property
-    def doubt(self) -> str | None:
-        """Why the normal interval is not to be trusted, if it is not."""
-        variety, terms = self.design._effective_assignments, self.instruments.spectrum.dimension
-        if variety < FEW_ASSIGNMENTS:
-            reason = f"the design has in effect only {variety:.3g} distinct assignments"
-        elif terms < FEW_TERMS:
-            reason = f"the estimate rests in effect on only {terms:.2g} independent terms"
-        else:
-            return None
-        return (
-            f"The normal interval may cover far too rarely: {reason}. Use randomization_test, or "
-            "design with a smaller p."
-        )
+    def worst_case_variance(self, effect: int = 0, p: float | None = None) -> float:
+        """That of one coefficient at σ = 1, under the errors of ``p`` or else the model's own."""
+        size, p = len(self.rows), self.model.p if p is None else p
+        if effect == 0 and p == self.model.p:
+            return worst_case_variance(self.instruments.objective, size, p)
+        return size ** (1 / p) * self.instruments.variance_norm(self.unmixing[effect], p)
+
+    def exposures(self, g: Array) -> Array:
+        """The exposures for each column of ``g``, with shape (exposures, rows, draws)."""
+        values = np.array([w @ g for w in self.model.exposures])
+        if self.formula is not None:
+            values[0] = self.shocks.values(g)[: len(self.rows)]
+        return values
 
     def realize(self, g: Array) -> tuple[Array, Array]:
-        """The regressors and the centred shocks for each column of ``g``.
-
-        The regressors have shape (exposures, rows, draws), and are free of the covariates.
-        """
-        g = np.ascontiguousarray(g, float)
-        shocks, values = self._shocks(g), [w @ g for w in self.model.exposures]
-        if self.formula is not None:
-            values[0] = shocks[: len(self.rows)]
-        centred = shocks - self.moments[1].shock_means[:, None]
-        return np.array([self.residualize(x) for x in values]), centred
+        """The same, free of the covariates, and the centred shocks."""
+        shocks, (model, covariance) = (
+            self.shocks.values(np.ascontiguousarray(g, float)),
+            self.moments,
+        )
+        x = self.exposures(g) if self.formula is None else [w @ shocks for w in model.exposures]
+        return np.array([*map(self.residualize, x)]), shocks - covariance.shock_means[:, None]
 
     def residualize(self, values: Array) -> Array:
         """Take out the covariates. A column that they absorb becomes zero, not rounding noise."""
         rest = residualize(self.model.basis, values)
-        before, after = (np.einsum("nd,nd->d", v, v) for v in (values, rest))
-        rest[:, after <= 1e-26 * before] = 0
+        rest[:, dots(rest, rest) <= 1e-26 * dots(values, values)] = 0
         return rest
 
-    def coefficient_covariance(self, residuals: Array, realised: Array) -> Array:
-        """The sandwich H⁻¹·Var(z'ε)·H⁻ᵀ for each column of residuals (Theorem 2).
+    @cached_property
+    def trials(self) -> Trials:
+        """As many as are quick. What is averaged over them is a sum over all units."""
+        size = max(self.model.shape)
+        count = 8 + (min(150_000 // size, 60) if self.large else min(2_000_000 // size, 500))
+        g = self.design._draws(1, slice(0, count), Stream.INTERNAL).T.astype(float)
+        centred = self.shocks.centred(g)
+        return Trials(g, centred, self.instruments.apply(centred))
 
-        With one exposure H is the expected first stage, as in the theorem, where that is known.
-        With several it is the ``realised`` one: that covers much better in small experiments, and
-        gives the coverage that the paper reports for its schools.
-        """
-        expected = self.instruments.first_stage
-        bread = np.linalg.inv(realised if expected is None or len(expected) > 1 else expected)
-        return bread @ self.instruments.score_covariance(residuals) @ bread.swapaxes(-1, -2)
+    def instrument_covariances(self, exposure: Sparse) -> Array:
+        """Cov(zⱼᵢ, (U·g)ᵢ) for each instrument j and unit i, where U is ``exposure``."""
+        g, _, z = self._roots
+        return np.einsum("jnd,nd->jn", z, exposure @ g)
 
-    def _shocks(self, g: Array) -> Array:
-        if self.formula is None:
-            return self._average @ g
-        exposures = self.formula._values(self.design.problem, g)[self.rows]
-        return np.vstack([exposures, g]) if len(self.model.names) > 1 else exposures
+    def effect_covariances(self, effect: int) -> Array:
+        """The same for one of the model's own exposures."""
+        _, shocks, z = self._roots
+        return np.einsum("jnd,nd->jn", z, self.moments[0].exposures[effect] @ shocks)
 
     @cached_property
-    def _average(self) -> Any:
-        source = self.design._moments.source
-        return sparse.csr_array(indicator(source).T.multiply(1 / np.bincount(source)[:, None]))
+    def unit_variances(self) -> Array:
+        """Cov(zⱼᵢ, zₖᵢ), of shape (exposures, exposures, rows)."""
+        _, shocks, z = self._roots
+        other = self.instruments.apply(shocks) if self._exact_roots else self.trials.z
+        return np.einsum("jnd,knd->jkn", z, other)
+
+    @property
+    def plain_variances(self) -> Array:
+        """Each coefficient's variance under independent errors of variance 1."""
+        return np.einsum("ji,jk,ikn->j", self.unmixing, self.unmixing, self.unit_variances)
+
+    @cached_property
+    def unmixing(self) -> Array:
+        """E[Z'X]⁻¹. Row j combines the instruments into the one that estimates effect j."""
+        stage = self.instruments.first_stage
+        if stage is None:
+            effects = range(len(self.model.names))
+            stage = np.column_stack([self.effect_covariances(j).sum(axis=1) for j in effects])
+        return np.linalg.inv(stage)
+
+    @property
+    def sampling_error(self) -> float:
+        """The error in such moments, in standard deviations of what is averaged."""
+        return 0.0 if self._exact_roots else self.trials.g.shape[1] ** -0.5
+
+    @property
+    def _exact_roots(self) -> bool:
+        shocks = self.moments[0].shape[1]
+        return not self.simulated and max(self.model.shape) * shocks <= 2_000_000
+
+    @cached_property
+    def _roots(self) -> Trials:
+        """Columns of assignments, of shocks and of instruments, whose products sum to covariances.
+
+        They are I and BΣ where that is small, and else the trials.
+        """
+        if self._exact_roots:
+            covariance = self.shocks.covariance
+            everything = np.arange(len(covariance.shock_means))
+            identity = np.eye(len(everything))
+            moved = self.instruments.apply(covariance.among(everything))
+            return Trials(identity[covariance.source], identity, moved)
+        g, centred, z = self.trials
+        return Trials(g - self.design._moments.means[:, None], centred, z / g.shape[1])
 
 
-def first_stages(z: Array, x: Array) -> tuple[Array, Array]:
-    """Z'X for each draw, and whether it is invertible. Where not, it is replaced by I."""
-    products = np.einsum("ind,jnd->dij", z, x)
-    rows, columns = (np.sqrt(np.einsum("ind,ind->di", v, v)) for v in (z, x))
-    cosines = products / np.maximum(rows[:, :, None] * columns[:, None, :], 1e-300)
-    regular = np.linalg.svd(cosines, compute_uv=False)[:, -1] > 1e-9
-    return np.where(regular[:, None, None], products, np.eye(len(z))), regular
+def _changed(problem: Problem, changes: dict[str, Any]) -> Problem:
+    """The problem that is analysed. It is for no design, and so needs no constraints."""
+    changes = {
+        name: value
+        for name, value in changes.items()
+        if value is not None and (name == "other" or value != getattr(problem, name))
+    }
+    if "other" in changes and problem._own_treatment._weights.nnz:
+        # The design is made, so a unit that it does not assign is known to be untreated.
+        changes["other"] = {
+            name: problem._own_treatment if isinstance(u, str) and u == "direct" else u
+            for name, u in named_exposures(changes["other"]).items()
+        }
+    return problem.replace(constraints=(), blocks="auto", **changes) if changes else problem

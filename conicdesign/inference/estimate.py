@@ -1,18 +1,20 @@
-"""The recentered IV estimate and its normal interval."""
+"""The recentered IV estimate and its interval."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from conicdesign.designs.design import Design
 from conicdesign.display import Summarized
-from conicdesign.errors import InputError, check_number, listing, warn
+from conicdesign.errors import InputError, check_choice, check_number, listing, warn
 from conicdesign.inference.analysis import Analysis
-from conicdesign.inference.observed import Observed, read_assignment, read_outcome
+from conicdesign.inference.cautions import cautions
+from conicdesign.inference.experiments import VCOVS, Experiments
+from conicdesign.inference.intervals import Intervals
+from conicdesign.inference.observed import observe, read_assignment, read_outcome
 from conicdesign.linalg import Array
 
 
@@ -25,7 +27,7 @@ class Estimate(Summarized):
     n_units
         The number of outcome units used.
     notes
-        Units that were left out, and any reason not to trust the normal interval.
+        Units that were left out, and any reason not to trust the estimates or their intervals.
     """
 
     n_units: int
@@ -33,7 +35,9 @@ class Estimate(Summarized):
     _names: tuple[str, ...]
     _coefficients: Array
     _covariance: Array
-    _doubt: str | None
+    _intervals: Intervals
+    _vcov: str
+    _doubts: tuple[str, ...]
 
     @property
     def coef(self) -> pd.Series:
@@ -43,20 +47,25 @@ class Estimate(Summarized):
     @property
     def se(self) -> pd.Series:
         """Their standard errors, which allow any correlation among the errors."""
-        return pd.Series(np.sqrt(np.abs(np.diag(self._covariance))), self._index, name="se")
+        return pd.Series(self._intervals.se, self._index, name="se", copy=True)
 
     def covariance(self) -> pd.DataFrame:
-        """The estimated covariance of the estimates."""
-        return pd.DataFrame(self._covariance, self._index, self._index, copy=True)
+        """That of the estimates: their correlation over the design, at the scale of ``se``."""
+        own = np.sqrt(np.abs(np.diag(self._covariance)))
+        scale = np.divide(self._intervals.se, own, out=np.ones_like(own), where=own > 0)
+        return pd.DataFrame(self._covariance * np.outer(scale, scale), self._index, self._index)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals, as columns ``lower`` and ``upper``."""
+        """The intervals, as columns ``lower`` and ``upper``. Unbounded ones have infinite ends."""
         return self.tidy(level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per exposure: ``coef``, ``se``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
-        if self._doubt:
-            warn(self._doubt)
+        """A row per exposure: ``coef``, ``se``, ``z``, ``pvalue``, ``lower`` and ``upper``.
+
+        The p-value is below 1 − level exactly when the interval excludes zero.
+        """
+        for doubt in self._doubts:
+            warn(doubt)
         return self._table(level)
 
     @property
@@ -64,18 +73,30 @@ class Estimate(Summarized):
         return pd.Index(self._names, name="exposure")
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
-        half = ndtri((1 + check_number("level", level, 0, 1)) / 2) * self.se
-        z = self.coef / self.se
+        below, above = self._intervals.reach(check_number("level", level, 0, 1))
         columns = {
-            "z": z,
-            "pvalue": 2 * ndtr(-abs(z)),
-            "lower": self.coef - half,
-            "upper": self.coef + half,
+            "z": self.coef / self.se,
+            "pvalue": self._intervals.pvalue(self._coefficients),
+            "lower": self.coef - below,
+            "upper": self.coef + above,
         }
         return pd.DataFrame({"coef": self.coef, "se": self.se, **columns})
 
     def _facts(self) -> dict[str, str]:
-        return {"outcome units": f"{self.n_units:,}", "interval": "95%, normal"}
+        return {"outcome units": f"{self.n_units:,}", "interval": self._kind}
+
+    @property
+    def _kind(self) -> str:
+        return "95%, robust" if self._vcov == "robust" else "95%, normal"
+
+    def _unbounded(self, level: float = 0.95) -> tuple[str, ...]:
+        return tuple(
+            f"The {100 * level:g}% interval of the {name} effect is unbounded: in this draw its "
+            "exposure varies too little to rule out any size. The standard error does not show "
+            "that."
+            for name, below in zip(self._names, self._intervals.reach(level)[0], strict=True)
+            if np.isinf(below)
+        )
 
     def _notes(self) -> tuple[str, ...]:
         return self.notes
@@ -107,7 +128,7 @@ class Estimates(Summarized, Mapping[Hashable, Estimate]):
         return pd.DataFrame({name: fit.se for name, fit in self.items()})
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals, with a row per outcome and exposure."""
+        """The intervals, with a row per outcome and exposure."""
         return self.tidy(level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -118,7 +139,7 @@ class Estimates(Summarized, Mapping[Hashable, Estimate]):
         return pd.concat({name: fit._table() for name, fit in self.items()}, names=["outcome"])
 
     def _facts(self) -> dict[str, str]:
-        return {"outcomes": f"{len(self):,}", "interval": "95%, normal"}
+        return {"outcomes": f"{len(self):,}", "interval": next(iter(self.values()))._kind}
 
     def _notes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(note for fit in self.values() for note in fit.notes))
@@ -132,6 +153,9 @@ def instrument(
     covariates: Any = None,
     target: str | None = None,
     exposure: Any = None,
+    other: Any = None,
+    p: float | None = None,
+    expected_exposure: bool | None = None,
 ) -> pd.DataFrame:
     """The recentered instruments under the assignment ``g``, with a column per exposure.
 
@@ -141,9 +165,16 @@ def instrument(
     :func:`estimate`.
     """
     analysis = Analysis.of(
-        design, whiten=whiten, exposure=exposure, target=target, covariates=covariates
+        design,
+        whiten=whiten,
+        exposure=exposure,
+        covariates=covariates,
+        target=target,
+        other=other,
+        p=p,
+        expected_exposure=expected_exposure,
     )
-    z = analysis.instruments.apply(analysis.realize(read_assignment(design, g))[1])
+    z = analysis.instruments.apply(analysis.shocks.centred(read_assignment(design, g)))
     return design.problem._outcomes.table(z[..., 0].T, analysis.model.names)
 
 
@@ -157,8 +188,12 @@ def estimate(
     missing: str = "error",
     target: str | None = None,
     exposure: Any = None,
+    other: Any = None,
+    p: float | None = None,
+    expected_exposure: bool | None = None,
+    vcov: str = "robust",
 ) -> Any:
-    """Estimate the effects by recentered IV, with the standard errors of Theorem 2.
+    """Estimate the effects by recentered IV, and warn of what the model may have left out.
 
     Parameters
     ----------
@@ -178,11 +213,19 @@ def estimate(
         ``"spillover"`` or ``"gate"``, if not the problem's.
     exposure
         A :class:`NonlinearExposure`, or any function of the assignment, in place of W·g.
+    other, p, expected_exposure
+        As for :class:`Problem`, in place of the design's own. The estimate stays valid, since only
+        the distribution of ``g`` must be as designed.
+    vcov
+        ``"robust"`` allows effects and noise that differ by unit or depend on the assignment, and
+        weak first stages. ``"design"`` is the paper's Theorem 2 with its normal interval, which
+        needs errors that the assignment does not affect. The estimates are the same.
 
     Returns
     -------
     An :class:`Estimate`, or for a DataFrame of outcomes :class:`Estimates`.
     """
+    check_choice("vcov", vcov, VCOVS)
     assignment = read_assignment(design, g)
     outcomes = design.problem._outcomes.align(y, "The outcome", partial=True)
     table = pd.DataFrame(outcomes)
@@ -190,7 +233,7 @@ def estimate(
         raise InputError(f"The outcomes need distinct names, not [{listing(table.columns)}].")
     columns = {name: read_outcome(column, missing) for name, column in table.items()}
 
-    samples: dict[bytes | None, Observed] = {}
+    samples: dict[bytes | None, Experiments] = {}
     fits = {}
     for name, (values, rows) in columns.items():
         key = None if rows is None else rows.tobytes()
@@ -199,29 +242,27 @@ def estimate(
                 design,
                 whiten=whiten,
                 exposure=exposure,
-                target=target,
                 covariates=covariates,
                 rows=rows,
+                target=target,
+                other=other,
+                p=p,
+                expected_exposure=expected_exposure,
             )
-            samples[key] = Observed.of(analysis, assignment)
-        fits[name] = _fit(samples[key], values)
+            samples[key] = observe(analysis, assignment)
+        fits[name] = _fit(samples[key], values, vcov)
+    for note in dict.fromkeys(n for s in samples.values() for n in cautions(s.analysis).model):
+        warn(note)
     return Estimates(fits) if outcomes.ndim == 2 else fits.popitem()[1]
 
 
-def _fit(observed: Observed, y: Array) -> Estimate:
+def _fit(observed: Experiments, y: Array, vcov: str) -> Estimate:
     analysis = observed.analysis
-    coefficients, residuals = observed.fit(y)
-    (covariance,) = analysis.coefficient_covariance(residuals[:, None], observed.first_stage)
-    dropped = len(analysis.design.problem.outcome_units) - len(y)
-    notes = [
-        f"{dropped:,} units with a missing outcome are left out." if dropped else None,
-        analysis.doubt,
-    ]
-    return Estimate(
-        len(y),
-        tuple(filter(None, notes)),
-        analysis.model.names,
-        coefficients,
-        covariance,
-        analysis.doubt,
+    (coefficients,), (covariance,), intervals = observed.fit(y[:, None], vcov)
+    found, dropped = cautions(analysis), len(analysis.problem.outcome_units) - len(y)
+    left_out = (f"{dropped:,} units with a missing outcome are left out.",) * bool(dropped)
+    own = Intervals(*(field[0] for field in intervals))
+    fit = Estimate(
+        len(y), (), analysis.model.names, coefficients, covariance, own, vcov, found.interval
     )
+    return replace(fit, notes=left_out + found.model + found.interval + fit._unbounded())

@@ -4,15 +4,27 @@ Any fixed B is valid, and Var(z'ε) = ε'BΣB'ε is known. The optimal B is work
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from conicdesign import parallel
 from conicdesign.covariance import Covariance
 from conicdesign.errors import InputError
-from conicdesign.linalg import Array, column_basis, positive_part, residualize, spectrum
+from conicdesign.linalg import (
+    Array,
+    column_basis,
+    conjugate,
+    dots,
+    positive_part,
+    power_norm,
+    residualize,
+    spectrum,
+    thin_svd,
+)
 from conicdesign.problem.model import Model, Piece, combine
 from conicdesign.relaxation.criterion import Cell, best_c, orthogonalize, whiten
 
@@ -29,6 +41,22 @@ class Spectrum:
     largest: float
     smallest: float
     dimension: float
+
+
+class Scores(NamedTuple):
+    """The scores zᵢ'ε = bᵢ'g̃ of some columns ε. Each array has shape (exposures, ·, columns).
+
+    ``weights`` is b. The covariance of two scores is the ``left`` of one times the ``right`` of
+    the other.
+    """
+
+    weights: Array
+    left: Array
+    right: Array
+
+    def covariance(self) -> Array:
+        """Cov(zᵢ'ε, zⱼ'ε), of shape (columns, exposures, exposures)."""
+        return np.einsum("ikn,jkn->nij", self.left, self.right)
 
 
 class Instruments(ABC):
@@ -56,18 +84,28 @@ class Instruments(ABC):
         """B'ε, of shape (exposures, shocks, draws), for ε that is free of the covariates."""
 
     @abstractmethod
-    def score_covariance(self, residuals: Array) -> Array:
-        """Cov(zᵢ'ε, zⱼ'ε) for each such ε, of shape (draws, exposures, exposures)."""
+    def scores(self, residuals: Array, *, roughly: bool = False) -> Scores:
+        """The scores of such ε. ``roughly`` allows a ``right`` that is near, and much quicker."""
+
+    @abstractmethod
+    def variance_norm(self, combination: Array, p: float) -> float:
+        """‖Var(Σⱼ hⱼ·zⱼ)‖ in the Schatten norm that is dual to p, for h = ``combination``."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Maps:
-    """One cell's instruments on its ``rows``: B, and Z with ZZ' = BΣB'."""
+    """One cell's instruments on its ``rows``: B, and a ``root`` L of Σ with BΣB' = BL·(BL)'.
+
+    ``first`` is BL for the first instrument, in the basis of the cell's loadings. ``lift`` takes
+    that basis to the rows, where it is not theirs.
+    """
 
     rows: Array
     shocks: Array
     of_shocks: Array
-    loadings: Array
+    root: Array
+    first: Array
+    lift: Array | None
 
 
 class CellInstruments(Instruments):
@@ -78,7 +116,7 @@ class CellInstruments(Instruments):
         model.require_dense(cells, "Use fewer covariates, or smaller blocks.")
         with parallel.threads_for(np.bincount(cells).max()):
             pieces = [piece for piece in model.pieces(cells) if len(piece.rows)]
-            self._cells, readers = zip(*(_standardized(p, covariance) for p in pieces), strict=True)
+            self._cells, roots = zip(*(_standardized(p, covariance) for p in pieces), strict=True)
             _require_variation(model, self._cells)
             self.c, floor = best_c(self._cells, model.p if whitened else np.inf)
             first = [
@@ -88,14 +126,15 @@ class CellInstruments(Instruments):
             first, self.objective = orthogonalize(self._cells, first, model.p)
 
             self._maps, self.first_stage = [], np.zeros((len(model.names),) * 2)
-            for piece, cell, reader, z in zip(pieces, self._cells, readers, first, strict=True):
+            for piece, cell, root, z in zip(pieces, self._cells, roots, first, strict=True):
                 loadings, of_shocks = cell.loadings.copy(), piece.factors
-                if whitened:
-                    loadings[0], of_shocks[0] = z, z @ reader
+                if whitened:  # The columns of L are orthogonal, so this undoes it.
+                    loadings[0], of_shocks[0] = z, z @ (root / dots(root, root)).T
                 self.first_stage += cell.products(loadings)
                 if piece.lift is not None:
-                    loadings, of_shocks = piece.lift @ loadings, piece.lift @ of_shocks
-                self._maps.append(_Maps(piece.rows, piece.shocks, of_shocks, loadings))
+                    of_shocks = piece.lift @ of_shocks
+                own = z if whitened else cell.loadings[0]
+                self._maps.append(_Maps(piece.rows, piece.shocks, of_shocks, root, own, piece.lift))
         self._power = 1 - 2 * whitened / (model.p + 1)
 
     def apply(self, centred: Array) -> Array:
@@ -110,10 +149,26 @@ class CellInstruments(Instruments):
             weights[:, maps.shocks] = maps.of_shocks.swapaxes(1, 2) @ residuals[maps.rows]
         return weights
 
-    def score_covariance(self, residuals: Array) -> Array:
-        scores = [maps.loadings.swapaxes(1, 2) @ residuals[maps.rows] for maps in self._maps]
-        stacked = np.concatenate(scores, axis=1)
-        return np.einsum("idn,jdn->nij", stacked, stacked)
+    def scores(self, residuals: Array, *, roughly: bool = False) -> Scores:
+        weights = self.adjoint(residuals)
+        stacked = np.concatenate([m.root.T @ weights[:, m.shocks] for m in self._maps], axis=1)
+        return Scores(weights, stacked, stacked)
+
+    def variance_norm(self, combination: Array, p: float) -> float:
+        values = [spectrum(loadings) for loadings in self._combined(combination)]
+        return power_norm(np.concatenate(values), conjugate(p))
+
+    def variance_axes(self, combination: Array) -> list[tuple[Array, Array, Array]]:
+        """For each cell its rows, and there the eigenvalues and eigenvectors of Var(Σⱼ hⱼ·zⱼ)."""
+        found = []
+        for maps, loadings in zip(self._maps, self._combined(combination), strict=True):
+            axes, roots, _ = thin_svd(loadings)
+            found.append((maps.rows, roots**2, axes if maps.lift is None else maps.lift @ axes))
+        return found
+
+    def _combined(self, h: Array) -> Iterator[Array]:
+        for maps, cell in zip(self._maps, self._cells, strict=True):
+            yield h[0] * maps.first + np.tensordot(h[1:], cell.loadings[1:], 1)
 
     @cached_property
     def spectrum(self) -> Spectrum:  # type: ignore[override]
@@ -125,7 +180,7 @@ class CellInstruments(Instruments):
 
 
 def _standardized(piece: Piece, covariance: Covariance) -> tuple[Cell, Array]:
-    """The loadings Y with A·g̃ = Y·u for u of unit covariance, and the matrix that reads u off g̃."""
+    """The loadings Y with A·g̃ = Y·u for u of unit covariance, and L with Y = A·L."""
     exposures, rows, shocks = piece.factors.shape
     if shocks <= 2 * exposures * rows + 100:
         values, vectors = positive_part(covariance.among(piece.shocks), 1e-12)
@@ -134,8 +189,8 @@ def _standardized(piece: Piece, covariance: Covariance) -> tuple[Cell, Array]:
         seen = column_basis(np.vstack(list(piece.factors / np.where(norms > 0, norms, 1))).T)
         values, vectors = positive_part(seen.T @ covariance.multiply(seen, piece.shocks), 1e-12)
         vectors = seen @ vectors
-    root = np.sqrt(values)
-    return Cell(piece.factors @ (vectors * root), piece.spanning), (vectors / root).T
+    root = vectors * np.sqrt(values)
+    return Cell(piece.factors @ root, piece.spanning), root
 
 
 def _require_variation(model: Model, cells: tuple[Cell, ...]) -> None:

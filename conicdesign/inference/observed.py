@@ -1,6 +1,5 @@
 """An experiment's assignment and outcomes, checked and matched to the design by id."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.standard import zero_or_one
 from conicdesign.errors import InputError, check_choice, listing, warn
 from conicdesign.exposure.units import finite_numbers
-from conicdesign.inference.analysis import Analysis, first_stages
+from conicdesign.inference.analysis import Analysis
+from conicdesign.inference.experiments import Experiments
 from conicdesign.linalg import Array
 
 
@@ -45,36 +45,19 @@ def read_outcome(column: pd.Series, missing: str) -> tuple[Array, Array | None]:
     return finite_numbers(column[~absent], what), np.flatnonzero(~absent) if absent.any() else None
 
 
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """The instruments z and the regressors x under the observed assignment, and Z'X."""
-
-    analysis: Analysis
-    z: Array
-    x: Array
-    first_stage: Array
-
-    @classmethod
-    def of(cls, analysis: Analysis, g: Array) -> "Observed":
-        size, terms = len(analysis.rows), len(analysis.model.names) + analysis.model.basis.shape[1]
-        if size <= terms:
-            raise InputError(
-                f"{size} outcome units fit the model's {terms} coefficients exactly, which leaves "
-                "nothing to judge the error by. Use fewer covariates, or more units."
-            )
-        x, centred = analysis.realize(g)
-        z = analysis.instruments.apply(centred)
-        (first_stage,), (regular,) = first_stages(z, x)
-        if not regular:
-            raise InputError(
-                "The first stage is zero: under this assignment the exposures do not vary apart "
-                "from the covariates and each other, so their effects cannot be estimated. Check "
-                f"the assignment, which treats {g.sum():,} of {len(g):,} units."
-            )
-        return cls(analysis, z[..., 0], x[..., 0], first_stage)
-
-    def fit(self, y: Array) -> tuple[Array, Array]:
-        """θ̂ = (Z'X)⁻¹Z'y, and the residuals."""
-        y = self.analysis.residualize(y[:, None])[:, 0]
-        coefficients = np.linalg.solve(self.first_stage, self.z @ y)
-        return coefficients, y - coefficients @ self.x
+def observe(analysis: Analysis, g: Array) -> Experiments:
+    """The experiment that was run, if its effects can be estimated."""
+    size, terms = len(analysis.rows), len(analysis.model.names) + analysis.model.basis.shape[1]
+    if size <= terms:
+        raise InputError(
+            f"{size} outcome units fit the model's {terms} coefficients exactly, which leaves "
+            "nothing to judge the error by. Use fewer covariates, or more units."
+        )
+    experiment = Experiments.of(analysis, g)
+    if not experiment.regular[0]:
+        raise InputError(
+            "The first stage is zero: under this assignment the exposures do not vary apart "
+            "from the covariates and each other, so their effects cannot be estimated. Check "
+            f"the assignment, which treats {g.sum():,} of {len(g):,} units."
+        )
+    return experiment

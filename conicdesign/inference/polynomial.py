@@ -5,7 +5,7 @@ efficiency and no validity, since the standard error uses the same polynomial an
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -16,13 +16,14 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from conicdesign.covariance import Covariance
 from conicdesign.designs.parts import Part
 from conicdesign.designs.stream import uniforms
-from conicdesign.inference.instruments import Instruments, Spectrum
-from conicdesign.linalg import Array, exponent, residualize
+from conicdesign.inference.instruments import Instruments, Scores, Spectrum
+from conicdesign.linalg import Array, conjugate, dots, exponent, residualize
 from conicdesign.problem.model import Model
 
 _DEGREE = 300
 _WRITTEN_OUT = 300
 _C_TRIALS = 8
+_LANCZOS_STEPS = 10
 
 
 class _RoughCovariance:
@@ -117,21 +118,26 @@ class PolynomialInstruments(Instruments):
             [first.T @ (self._whitener @ residuals), *(u.T @ residuals for u in others)]
         )
 
-    def score_covariance(self, residuals: Array) -> Array:
+    def scores(self, residuals: Array, *, roughly: bool = False) -> Scores:
         weights = self.adjoint(residuals)
-        products = np.split(
-            self._covariance.multiply(np.hstack(list(weights))), len(weights), axis=1
-        )
-        return np.einsum("ikn,jkn->nij", weights, np.array(products))
+        multiply = self._sigma.__matmul__ if roughly else self._covariance.multiply
+        products = np.split(multiply(np.hstack(list(weights))), len(weights), axis=1)
+        return Scores(weights, weights, np.array(products))
+
+    def variance_norm(self, combination: Array, p: float) -> float:
+        def times(vectors: Array) -> Array:
+            weights = np.tensordot(combination, self.adjoint(vectors), 1)
+            return np.tensordot(combination, self.apply(self._sigma @ weights), 1)
+
+        steps = math.ceil(min((conjugate(p) + 1) / 2, _LANCZOS_STEPS))
+        probes = self._probes[:, : 4 + 10_000 // len(self._probes)]
+        return _norm(*_lanczos_quadrature(times, probes, steps), p)
 
     @cached_property
     def objective(self) -> float:  # type: ignore[override]
         """(E[z'x]²/‖Var z‖)ᵃ, in the Schatten norm that is dual to p."""
         p, (values, whitened, weights) = self._model.p, self._quadrature
-        variances = whitened**2 * values
-        norm = variances.max()
-        if p > 1:
-            norm *= (weights @ (variances / norm) ** (1 / (1 - 1 / p))) ** (1 - 1 / p)
+        norm = _norm(whitened**2 * values, weights, p)
         return float((weights @ (whitened * values)) ** 2 / norm) ** exponent(p)
 
     @cached_property
@@ -193,6 +199,29 @@ class PolynomialInstruments(Instruments):
             move, before = inverse @ step, step
             c = c + move
         return min(trials, key=lambda trial: trial[0])[1:]
+
+
+def _norm(values: Array, weights: Array, p: float) -> float:
+    """The norm dual to p of a matrix V with tr f(V) = Σ weights·f(values)."""
+    top, order = float(values.max()), conjugate(p)
+    return top if p == 1 else top * float(weights @ (values / top) ** order) ** (1 / order)
+
+
+def _lanczos_quadrature(
+    times: Callable[[Array], Array], probes: Array, steps: int
+) -> tuple[Array, Array]:
+    """Such values and weights from products with V, exact for powers below 2·steps."""
+    sizes = np.linalg.norm(probes, axis=0)
+    before, now, below = 0 * probes, probes / sizes, 0 * sizes
+    tridiagonal = np.zeros((len(sizes), steps + 1, steps + 1))
+    for step in range(steps):
+        rest = times(now) - below * before
+        tridiagonal[:, step, step] = dots(rest, now)
+        rest -= tridiagonal[:, step, step] * now
+        tridiagonal[:, step + 1, step] = below = np.linalg.norm(rest, axis=0)
+        before, now = now, rest / np.where(below > 0, below, 1)
+    values, vectors = np.linalg.eigh(tridiagonal[:, :steps, :steps])
+    return np.maximum(values, 0).ravel(), (sizes[:, None] * vectors[:, 0]).ravel() ** 2 / len(sizes)
 
 
 def _probes(size: int, count: int) -> Array:

@@ -1,8 +1,8 @@
 """Randomisation tests, and intervals by inverting them.
 
-Under the null the errors ε = y − β₀x are fixed. A new assignment g* from the design gives new
-exposures x* and instruments z*, and so the estimate β̂* − β₀ = z*'ε/z*'x*. That is linear in β₀, so
-one set of draws tests every β₀, and the interval's ends are exact.
+Under the null the errors ε = y − β₀x are fixed, and a new assignment from the design gives a new
+score z'ε. Dividing it by its realised standard deviation keeps the test exact for a constant
+effect, and makes it valid in large samples for an average of unequal ones.
 """
 
 import math
@@ -18,17 +18,23 @@ from conicdesign import parallel
 from conicdesign.designs.design import Design
 from conicdesign.designs.stream import Stream, check_seed
 from conicdesign.display import Summarized
-from conicdesign.errors import InputError, check_count, check_number, listing
-from conicdesign.inference.analysis import Analysis, first_stages
-from conicdesign.inference.observed import Observed, read_assignment, read_outcome
+from conicdesign.errors import InputError, check_choice, check_count, check_number, listing, warn
+from conicdesign.inference.analysis import Analysis
+from conicdesign.inference.cautions import cautions
+from conicdesign.inference.experiments import Experiments
+from conicdesign.inference.instruments import Scores
+from conicdesign.inference.inversion import Statistics, extreme, kept_distances
+from conicdesign.inference.observed import observe, read_assignment, read_outcome
+from conicdesign.inference.shocks import RelatedPairs
 from conicdesign.linalg import Array
 
-_TIE = 1e-9
+_LEAST_VARIANCE = 0.1
+"""The share of the design's variance at which the realised one, which can be negative, is held."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RandomizationTest(Summarized):
-    """A two-sided test of the first effect, by the size of β̂ − β₀.
+    """A two-sided test of one effect, or of all at once.
 
     Attributes
     ----------
@@ -38,69 +44,65 @@ class RandomizationTest(Summarized):
         β₀.
     hypothesis
         What is tested, in words, and whether the test is exact.
+    notes
+        Any reason not to trust the test.
     """
 
     estimate: float
     null: float
     hypothesis: str
+    notes: tuple[str, ...]
     _name: str
     _lines: Array
-    """Each draw's β̂* − β₀ is a + b·(β̂ − β₀). The rows are a and b; a is ∞ if there is no β̂*."""
+    """A row (a, b) per draw, with β̂* − β₀ = a + b·(β̂ − β₀). a is ∞ if there is no β̂*."""
+    _draws: Statistics
+    _observed: Statistics
+    _studentized: bool
 
     @property
     def draws(self) -> int:
         """The number of new assignments."""
-        return self._lines.shape[1]
+        return len(self._lines)
 
     @property
     def pvalue(self) -> float:
         """The share of assignments, the observed one included, at least as far from the null."""
-        distance = abs(self.estimate - self.null)
-        extreme = np.abs(self.distribution - self.null) >= distance * (1 - _TIE)
-        return float(1 + extreme.sum()) / (1 + self.draws)
+        count = extreme(self._draws, self._observed, self.estimate - self.null).sum()
+        return float(1 + count) / (1 + self.draws)
 
     @property
     def distribution(self) -> Array:
         """The estimate under the null for each draw. It is infinite where the first stage is 0."""
-        intercepts, slopes = self._lines
-        return self.null + intercepts + slopes * (self.estimate - self.null)
+        return self.null + self._lines[:, 0] + self._lines[:, 1] * (self.estimate - self.null)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """The least and the greatest β₀ that is not rejected, infinite where there is none."""
+        """The least and the greatest β₀ that is not rejected, infinite where there is none.
+
+        In a joint test the other effects stay as stated. If every β₀ is then rejected, both ends
+        are NaN.
+        """
         alpha = 1 - check_number("level", level, 0, 1)
         needed = math.floor(alpha * (1 + self.draws) + 1e-9)
-        intercepts, slopes = self._lines
-        below, above = (_reach(sign * intercepts, slopes, needed) for sign in (1, -1))
-        ends = {"lower": self.estimate - below, "upper": self.estimate + above}
+        least, greatest = kept_distances(self._draws, self._observed, needed)
+        ends = {"lower": self.estimate - greatest, "upper": self.estimate - least}
         return pd.DataFrame(ends, index=pd.Index([self._name], name="exposure"))
 
     def _facts(self) -> dict[str, str]:
-        lower, upper = self.confint().iloc[0]
-        unbounded = " (unbounded)" if math.isinf(upper - lower) else ""
         return {
             "estimate": f"{self.estimate:.4g}",
             "p-value": f"{self.pvalue:.3g}, from {self.draws:,} draws",
-            "95% interval": f"{lower:.4g} to {upper:.4g}{unbounded}",
+            "95% interval": interval_text(*self.confint().iloc[0]),
         }
 
     def _notes(self) -> tuple[str, ...]:
-        return (self.hypothesis,)
+        return (self.hypothesis, *self.notes)
 
 
-def _reach(intercepts: Array, slopes: Array, needed: int) -> float:
-    """The largest d ≥ 0 at which ``needed`` draws have |a + b·d| ≥ d.
-
-    Each does so on (0, u] and on [v, ∞), where u or v may be absent.
-    """
-    size, slope = np.abs(intercepts), np.where(intercepts < 0, -slopes, slopes)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        until = np.where(slope < 1 - _TIE, size / (1 - slope), math.inf)
-        again = np.where(slope < -1 - _TIE, size / (-1 - slope), math.inf)
-    until, again = np.sort(until), np.sort(again[np.isfinite(again)])
-    extreme = len(until) - np.searchsorted(until, until) + np.searchsorted(again, until, "right")
-    if np.isinf(until).sum() + len(again) >= needed:
-        return math.inf
-    return float(until[extreme >= needed].max(initial=0.0))
+def interval_text(lower: float, upper: float) -> str:
+    """The ends of an interval that may be empty or unbounded."""
+    if math.isnan(lower):
+        return "empty, since the other effects are not as stated"
+    return f"{lower:.4g} to {upper:.4g}{' (unbounded)' * math.isinf(upper - lower)}"
 
 
 def randomization_test(
@@ -109,6 +111,8 @@ def randomization_test(
     y: Any,
     *,
     null: float | Mapping[str, float] = 0.0,
+    of: str | None = None,
+    statistic: str = "studentized",
     draws: int = 1999,
     seed: int,
     whiten: bool = True,
@@ -116,93 +120,186 @@ def randomization_test(
     missing: str = "error",
     target: str | None = None,
     exposure: Any = None,
+    other: Any = None,
+    p: float | None = None,
+    expected_exposure: bool | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> RandomizationTest:
-    """Test a constant effect by drawing again from the design. It needs no normal approximation.
+    """Test an effect by drawing again from the design. It needs no normal approximation.
 
     Parameters
     ----------
     null
-        The value of the first effect. Other effects are then set to their estimates under that
-        null, and the test is approximate. A mapping with a value for every effect makes it exact.
+        The value of the effect. Other effects are then set to their estimates under that null,
+        and the test is approximate. A mapping with a value for every effect tests them all at
+        once, exactly.
+    of
+        The name of the effect to test, if not the first.
+    statistic
+        ``"studentized"`` ranks the score over its standard deviation, and in a joint test the
+        largest of those. ``"estimate"`` ranks |β̂ − β₀| of the one effect, which holds only where
+        effects are the same for all.
     draws, seed
         How many assignments to draw, and from which seed. They are independent of the
         experiment's own even if the seed is the same.
-    whiten, covariates, missing, target, exposure
+    whiten, covariates, missing, target, exposure, other, p, expected_exposure
         As for :func:`estimate`.
     n_jobs, progress
         As for :func:`solve`.
     """
-    assignment, draws, seed = (
-        read_assignment(design, g),
-        check_count("draws", draws),
-        check_seed(seed),
-    )
+    check_choice("statistic", statistic, ("studentized", "estimate"))
+    assignment, draws = read_assignment(design, g), check_count("draws", draws)
     values, rows = read_outcome(
         design.problem._outcomes.column(y, "The outcome", partial=True), missing
     )
     analysis = Analysis.of(
-        design, whiten=whiten, exposure=exposure, target=target, covariates=covariates, rows=rows
+        design,
+        whiten=whiten,
+        exposure=exposure,
+        covariates=covariates,
+        rows=rows,
+        target=target,
+        other=other,
+        p=p,
+        expected_exposure=expected_exposure,
     )
-    names = analysis.model.names
-    first, *stated = _stated_effects(null, names)
-    observed = Observed.of(analysis, assignment)
-    coefficients, residuals = observed.fit(values)
+    names, tested, studentized = analysis.model.names, analysis.place(of), statistic != "estimate"
+    stated, observed = _stated_effects(null, names, tested), observe(analysis, assignment)
+    estimate, errors = _errors_under_null(observed, values, tested, stated)
+    scores = analysis.instruments.scores(errors, roughly=True)
+    studentize = _Studentizer.of(analysis, scores, list(stated))
 
-    # ε = residuals + (β̂ − β₀)·direction, with the other effects as stated or as estimated at β₀.
-    x, h, stage = observed.x[0], observed.x[1:], observed.first_stage
-    if stated:
-        residuals, direction = residuals + (coefficients[1:] - stated) @ h, x
-    else:
-        direction = x - np.linalg.lstsq(stage[1:, 1:], stage[1:, 0])[0] @ h
-    estimate, redraw = float(coefficients[0]), _redraw
-    if analysis.instruments.first_stage is None:
-        # Whitening each draw would take too long on a large network, so the statistic is the
-        # numerator z'ε alone. It vanishes at the estimate given the other effects.
-        scale = observed.z[0] @ direction
-        shift = observed.z[0] @ residuals / scale
-        estimate, residuals = estimate + shift, residuals - shift * direction
-        residuals, direction, redraw = residuals / scale, direction / scale, _redraw_numerator
-    weights = analysis.instruments.adjoint(np.column_stack([residuals, direction]))
+    weights = scores.weights
+    if analysis.large:
+        weights = weights[tested] / (observed.z[tested, :, 0] @ errors[:, 1])
     batches = parallel.run(
-        partial(redraw, analysis, weights, seed),
+        partial(_redraw, analysis, tested, weights, studentize, check_seed(seed)),
         list(design._batches(draws)),
         n_jobs=n_jobs,
         progress="Drawing again" if progress else None,
     )
-    lines = np.hstack(list(batches))
-    return RandomizationTest(estimate, first, _hypothesis(names, first, stated), names[0], lines)
+    lines, *parts = map(np.concatenate, zip(*batches, strict=True))
+    statistics = Statistics(*parts), studentize(observed.centred)
+    if not studentized:
+        statistics = Statistics.unscaled(lines), Statistics.unscaled(np.array([[0.0, 1.0]]))
 
-
-def _redraw(analysis: Analysis, weights: Array, seed: int, span: slice) -> Array:
-    x, centred = analysis.realize(analysis.design._draws(seed, span, Stream.TEST).T)
-    stages, regular = first_stages(analysis.instruments.apply(centred), x)
-    lines = np.linalg.solve(stages, np.einsum("jke,kd->dje", weights, centred))[:, 0].T
-    return np.where(regular, lines, [[math.inf], [0.0]])
-
-
-def _redraw_numerator(analysis: Analysis, weights: Array, seed: int, span: slice) -> Array:
-    return weights[0].T @ analysis.realize(analysis.design._draws(seed, span, Stream.TEST).T)[1]
-
-
-def _stated_effects(null: Any, names: tuple[str, ...]) -> list[float]:
-    if not hasattr(null, "keys"):
-        return [check_number("null", null)]
-    if set(null.keys()) != set(names):
-        raise InputError(f"null must be a number, or give a value for each of {listing(names)}.")
-    return [check_number(f"null[{name!r}]", null[name]) for name in names]
-
-
-def _hypothesis(names: tuple[str, ...], first: float, stated: list[float]) -> str:
-    claims = [
-        f"the {name} effect is {value:g}"
-        for name, value in zip(names, [first, *stated], strict=False)
-    ]
-    text = f"The null is that {' and '.join(claims)} for every unit."
-    if len(claims) == len(names):
-        return f"{text} The test is exact."
-    return (
-        f"{text} The other effects ({', '.join(names[1:])}) are taken to be constant, at their "
-        "estimates under that null, so the test is approximate."
+    found = cautions(analysis)
+    notes = found.model + found.test
+    for note in notes:
+        warn(note)
+    hypothesis = _hypothesis(names, tested, stated, studentized)
+    return RandomizationTest(
+        estimate, stated[tested], hypothesis, notes, names[tested], lines, *statistics, studentized
     )
+
+
+def _errors_under_null(
+    observed: Experiments, y: Array, tested: int, stated: dict[int, float]
+) -> tuple[float, Array]:
+    """β̂, and the columns r and d with ε = r + (β̂ − β₀)·d.
+
+    The other effects are as stated, or else as estimated under β₀.
+    """
+    (coefficients,), residuals = observed.solve(y[:, None])
+    others = [j for j in range(len(coefficients)) if j != tested]
+    x, stage, residuals = observed.x[..., 0], observed.stages[0], residuals[:, 0]
+    estimate, direction = float(coefficients[tested]), x[tested]
+    if len(stated) > 1:
+        residuals = residuals + (coefficients[others] - [stated[j] for j in others]) @ x[others]
+    else:
+        shares = np.linalg.lstsq(stage[np.ix_(others, others)], stage[others, tested])[0]
+        direction = direction - shares @ x[others]
+    if observed.analysis.large:  # The estimate is where the score vanishes, given the others.
+        z = observed.z[tested, :, 0]
+        shift = float(z @ residuals / (z @ direction))
+        estimate, residuals = estimate + shift, residuals - shift * direction
+    return estimate, np.column_stack([residuals, direction])
+
+
+@dataclass(frozen=True, eq=False)
+class _Studentizer:
+    """Each effect's score b'g̃ with its realised variance, for b = ``weights``·(1, δ)."""
+
+    weights: Array
+    pairs: RelatedPairs
+    over_design: Array
+    unrelated: Array
+    """The part of that variance which no draw replaces."""
+
+    @classmethod
+    def of(cls, analysis: Analysis, scores: Scores, effects: list[int]) -> "_Studentizer":
+        weights, left, right = (np.tensordot(analysis.unmixing[effects], s, 1) for s in scores)
+        pairs = analysis.shocks.pairs
+        whole = np.array([_quadratic(*a.T, *b.T) for a, b in zip(left, right, strict=True)])
+        near = np.array([_quadratic(*b.T, *(pairs.sigma @ b).T) for b in weights])
+        return cls(weights, pairs, whole, whole - near)
+
+    def __call__(self, centred: Array) -> Statistics:
+        realised = []
+        for b, rest in zip(self.weights, self.unrelated, strict=True):
+            terms = b.T[:, :, None] * centred
+            realised.append(rest + _quadratic(*terms, *(self.pairs.weights @ t for t in terms)).T)
+        variances = np.broadcast_arrays(np.stack(realised, 1), _LEAST_VARIANCE * self.over_design)
+        return Statistics(np.einsum("jke,kd->dje", self.weights, centred), np.stack(variances, 2))
+
+
+def _quadratic(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The coefficients of (a + δ·b)'(c + δ·d) in δ, for each column."""
+    return np.array([(a * c).sum(axis=0), (a * d + b * c).sum(axis=0), (b * d).sum(axis=0)])
+
+
+def _redraw(
+    analysis: Analysis,
+    tested: int,
+    weights: Array,
+    studentize: _Studentizer,
+    seed: int,
+    span: slice,
+) -> tuple[Array, Array, Array]:
+    """Each draw's line of estimates, and its statistics.
+
+    Whitening each draw would take too long on a large network, so there the line is that of the
+    score, over the observed first stage.
+    """
+    g = analysis.design._draws(seed, span, Stream.TEST).T
+    if analysis.large:
+        centred = analysis.shocks.centred(g)
+        return centred.T @ weights, *studentize(centred)
+    again = Experiments.of(analysis, g)
+    lines = np.linalg.solve(again.stages, np.einsum("jke,kd->dje", weights, again.centred))
+    return np.where(again.regular[:, None], lines[:, tested], [math.inf, 0.0]), *studentize(
+        again.centred
+    )
+
+
+def _stated_effects(null: Any, names: tuple[str, ...], tested: int) -> dict[int, float]:
+    """The null's value for each effect that it names, by position, with the tested one first."""
+    if not hasattr(null, "keys"):
+        return {tested: check_number("null", null)}
+    if set(null.keys()) != set(names):
+        raise InputError(
+            f"null must be a number, or give a value for each of {listing(names)}. To test one "
+            "effect, name it with of=."
+        )
+    order = sorted(range(len(names)), key=lambda j: j != tested)
+    return {j: check_number(f"null[{names[j]!r}]", null[names[j]]) for j in order}
+
+
+def _hypothesis(
+    names: tuple[str, ...], tested: int, stated: dict[int, float], studentized: bool
+) -> str:
+    claims = " and ".join(f"the {names[j]} effect is {value:g}" for j, value in stated.items())
+    text = f"The null is that {claims} for every unit."
+    if others := [name for j, name in enumerate(names) if j not in stated]:
+        text += (
+            f" The other effects ({', '.join(others)}) are taken to be constant, at their "
+            "estimates under that null, so the test is approximate."
+        )
+    else:
+        text += " The test is exact."
+    if studentized:
+        return f"{text} In large samples it also holds for averages of unequal effects."
+    if len(stated) > 1:
+        text += f" It ranks the {names[tested]} estimate alone, and is blind to the others."
+    return text

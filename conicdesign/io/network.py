@@ -76,7 +76,7 @@ class Network:
     planar: bool
     undirected: bool
     normalize: bool
-    direct: bool
+    direct: bool | None
     outcome_id_column: str | None
     intervention_id_column: str | None
     weight_column: str | None

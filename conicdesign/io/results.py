@@ -11,8 +11,10 @@ from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.units import Units
 from conicdesign.inference.analysis import Analysis
-from conicdesign.inference.observed import Observed, read_assignment
+from conicdesign.inference.observed import observe, read_assignment
 from conicdesign.io.network import Files, column, covariate_table
+from conicdesign.io.read import read_edges
+from conicdesign.io.study import other_exposures
 from conicdesign.problem.problem import Problem
 
 
@@ -35,6 +37,12 @@ def residuals_of(problem: Problem, files: Files, path: Path, name: str | None) -
     return _column_of(problem._outcomes, files, path, name, "residual", "--column")
 
 
+def clusters_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
+    """The labels in the column ``name`` of the file, or by default ``cluster`` or its only one."""
+    labels = files.labels(path, name or _usual(files.units(path), "cluster", path, "--column"))
+    return _matched(labels, problem._outcomes, files, path)
+
+
 def added_covariates(
     problem: Problem, files: Files, path: Path, numeric: Sequence[str], categorical: Sequence[str]
 ) -> pd.DataFrame | None:
@@ -43,6 +51,20 @@ def added_covariates(
         return None
     table = covariate_table(files, path, numeric, categorical)
     return table[problem._outcomes.find(table.index) >= 0]
+
+
+def amended_exposures(
+    problem: Problem, files: Files, direct: bool | None, added: Mapping[str, Path]
+) -> dict[str, Any] | None:
+    """The design's other exposures with these changes, or None if there are none."""
+    if direct is None and not added:
+        return None
+    named = {name: u for name, u in problem.other.items() if name != "direct" or direct is None}
+    for name, path in added.items():
+        units = problem.outcome_units, problem.intervention_units
+        named[name] = read_edges(path, *units, drop_unmatched=files.drop_unmatched, **files.formats)
+    unchanged = direct is None and problem._no_direct and "direct" not in named
+    return other_exposures(False if unchanged else direct, named)
 
 
 def _column_of(
@@ -93,7 +115,7 @@ def iv_table(
     analysis = Analysis.of(
         design, rows=None if observed.all() else np.flatnonzero(observed[:, 0]), **options
     )
-    found = Observed.of(analysis, read_assignment(design, g))
+    found = observe(analysis, read_assignment(design, g))
     values = np.full((len(outcomes), 2 * len(found.x)), np.nan)
-    values[analysis.rows] = np.vstack([found.x, found.z]).T
+    values[analysis.rows] = np.vstack([found.x, found.z])[..., 0].T
     return outcomes.table(values, [f"{v}_{name}" for v in "xz" for name in analysis.model.names])

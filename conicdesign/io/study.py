@@ -84,19 +84,29 @@ def problem_of(
     **arguments: Any,
 ) -> Problem:
     """The problem on this network. The remaining ``arguments`` go to :class:`Problem`."""
-    exposures: dict[str, Any] = {"direct": "direct"} if network.direct else {}
-    if network.direct and "direct" in other:
-        raise InputError("With --direct, no other exposure can be called 'direct'. Rename it.")
     if covariate or fixed_effect:
         table = network.outcome_table("A covariate")
         arguments["covariates"] = covariate_table(network.files, table, covariate, fixed_effect)
     return Problem(
         network.exposure,
-        other=exposures | {name: network.other(path) for name, path in other.items()},
+        other=other_exposures(
+            network.direct, {name: network.other(path) for name, path in other.items()}
+        ),
         constraints=[constraint_of(entry, network) for entry in constraints],
         blocks=blocks if blocks in ("auto", "exact") else network.labels(blocks, "--blocks"),
         **arguments,
     )
+
+
+def other_exposures(direct: bool | None, named: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The argument ``other`` for these exposures and for --direct, --no-direct or neither."""
+    if direct is None:
+        return dict(named) or None
+    if "direct" in named:
+        raise InputError(
+            "With --direct or --no-direct, no other exposure can be called 'direct'. Rename it."
+        )
+    return {"direct": "direct" if direct else None, **named}
 
 
 def standard_design(problem: Problem, network: Network, method: str, by: str | None) -> Design:

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from conicdesign.covariance import Covariance
-from conicdesign.inference.analysis import FEW_TERMS, Analysis
+from conicdesign.covariance import RELATED, Covariance
+from conicdesign.inference.analysis import Analysis
+from conicdesign.inference.cautions import FEW_TERMS
 from conicdesign.linalg import Array, slices
 from conicdesign.problem.model import DENSE_ORDER
 
-_CORRELATED = 0.05
 _ERROR_DRAWS = 16
 
 
@@ -49,7 +49,7 @@ def _sparsity(covariance: Covariance) -> int:
         for span in slices(len(rows), 4_000_000 // size):
             first, second = np.repeat(rows[span], size), np.tile(everyone, len(rows[span]))
             entries = np.abs(block.entries(first, second)).reshape(-1, size)
-            related = entries > _CORRELATED * entries.max(axis=1, keepdims=True)
+            related = entries > RELATED * entries.max(axis=1, keepdims=True)
             most = max(most, int(related.sum(axis=1).max()))
     return most
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,11 @@ import pandas as pd
 from conicdesign.designs.design import Design
 from conicdesign.designs.implement import implement
 from conicdesign.designs.standard import bernoulli
-from conicdesign.errors import InputError, check_count, check_number
+from conicdesign.errors import InputError, check_choice, check_count, check_number
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import power_norm
 from conicdesign.planning.evaluate import Evaluation
-from conicdesign.planning.named import named_designs, several
+from conicdesign.planning.named import evaluable, named_designs, several
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.relaxation.solve import solve
 
@@ -23,29 +24,54 @@ def compare(
     designs: Design | Iterable[Design] | Mapping[str, Design],
     p: float | Iterable[float] | None = None,
     *,
+    of: str | Iterable[str] | None = None,
+    instrument: str = "own",
     whiten: bool = True,
     exposure: Any = None,
 ) -> pd.DataFrame:
-    """Each design's worst-case variance (σ = 1) under each p, with the best instrument for that p.
+    """Each design's worst-case variance (σ = 1) under the errors that each p allows.
 
     Compare down a column: a smaller p allows worse errors, so all its variances are larger. With
-    ``exposure``, this is how to choose among candidate designs for a nonlinear exposure.
+    ``exposure``, this is how to choose among candidate designs for a nonlinear exposure. A design
+    that cannot be evaluated gets a warning and a row of NaN.
 
     Parameters
     ----------
     p
         By default 1, 2, ∞ and that of each design's problem.
+    of
+        The name of the effect, if not the first. With a list of names, the columns have a level
+        for the effect.
+    instrument
+        ``"own"`` is the one that :func:`estimate` will use, for the design's own p. ``"best"`` is
+        the one for each column's p, which takes ``estimate(..., p=)`` and knowing that p.
     """
+    check_choice("instrument", instrument, ("own", "best"))
     designs = named_designs(designs)
     own = {design.problem.p for design in designs.values()}
     orders = _orders(sorted({1, 2, math.inf} | own) if p is None else p)
-    analyses = [
-        Analysis.of(design, whiten=whiten, exposure=exposure) for design in designs.values()
-    ]
-    variances = [
-        [analysis.at(order).worst_case_variance for order in orders] for analysis in analyses
-    ]
-    return pd.DataFrame(variances, pd.Index(designs, name="design"), pd.Index(orders, name="p"))
+    analyses = evaluable(
+        {
+            name: partial(Analysis.of, d, whiten=whiten, exposure=exposure)
+            for name, d in designs.items()
+        }
+    )
+    one = of is None or isinstance(of, str)
+    effects: list[Any] = [of] if one else several(of)
+
+    def row(analysis: Analysis) -> list[float]:
+        used = [analysis.at(order) if instrument == "best" else analysis for order in orders]
+        return [
+            each.worst_case_variance(analysis.place(effect), order)
+            for effect in effects
+            for each, order in zip(used, orders, strict=True)
+        ]
+
+    columns = pd.Index(orders, name="p")
+    if not one:
+        columns = pd.MultiIndex.from_product([effects, orders], names=["effect", "p"])
+    table = pd.DataFrame(map(row, analyses.values()), list(analyses), columns)
+    return table.reindex(pd.Index(designs, name="design"))
 
 
 def frontier(

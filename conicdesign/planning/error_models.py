@@ -120,7 +120,7 @@ class ErrorModel:
         """Errors held fixed at ``residuals``, such as those of a pilot or a baseline survey."""
 
         def build(problem: Problem) -> Errors:
-            mean = _per_unit(problem, residuals, "The residual")
+            mean = per_unit(problem, residuals, "The residual")
             return Errors(mean, np.zeros((len(mean), 0)))
 
         return cls("residuals", build)
@@ -149,7 +149,7 @@ class ErrorModel:
             mean = np.zeros(len(problem.outcome_units))
             what = "The result of the error function"
             return Errors(
-                mean, np.zeros((len(mean), 0)), lambda rng: _per_unit(problem, function(rng), what)
+                mean, np.zeros((len(mean), 0)), lambda rng: per_unit(problem, function(rng), what)
             )
 
         return cls("function", build)
@@ -174,10 +174,11 @@ def _normal(
     )
 
 
-def _per_unit(problem: Problem, values: Any, what: str) -> Array:
+def per_unit(problem: Problem, values: Any, what: str) -> Array:
+    """A finite number for each outcome unit, in canonical order."""
     return finite_numbers(problem._outcomes.column(values, what), what)
 
 
 def _degree(problem: Problem, degree: Any) -> Array:
     links = np.diff(problem.exposure._weights.indptr)
-    return links if degree is None else _per_unit(problem, degree, "The degree")
+    return links if degree is None else per_unit(problem, degree, "The degree")

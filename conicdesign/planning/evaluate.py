@@ -14,8 +14,9 @@ from conicdesign.constraints.budget import Budget
 from conicdesign.designs.design import Design
 from conicdesign.designs.standard import bernoulli
 from conicdesign.display import Summarized
-from conicdesign.errors import TooLargeError, warn
+from conicdesign.errors import TooLargeError
 from conicdesign.inference.analysis import Analysis
+from conicdesign.inference.cautions import cautions, warn_of
 from conicdesign.linalg import positive_part, power_norm, slices
 from conicdesign.planning.assumptions import assumption_checks
 from conicdesign.relaxation import prices
@@ -36,7 +37,17 @@ class Evaluation(Summarized):
     @property
     def worst_case_variance(self) -> float:
         """The variance of the estimated effect under the worst errors that p allows, at σ = 1."""
-        return self._analysis.worst_case_variance
+        return self._analysis.worst_case_variance()
+
+    @property
+    def variances(self) -> pd.Series:
+        """The same for every effect, by name, each under the errors that are worst for it."""
+        index = pd.Index(self._analysis.model.names, name="exposure")
+        return pd.Series(self._variances, index, name="worst_case_variance")
+
+    @cached_property
+    def _variances(self) -> list[float]:
+        return [*map(self._analysis.worst_case_variance, range(len(self._analysis.model.names)))]
 
     @property
     def estimated(self) -> bool:
@@ -48,11 +59,13 @@ class Evaluation(Summarized):
         """The variance over the certified bound, which no design within the constraints beats.
 
         A standard design is held against the bound for its q, with no other constraint. Where
-        there is no bound, as for a nonlinear exposure, this is NaN.
+        there is no bound, as for a nonlinear exposure, this is NaN. An estimate that falls below
+        1, as no design does, is shown as 1.
         """
-        if self._analysis.formula is not None:
-            return math.nan
         certificate, means = self.design.certificate, self.design._moments.means
+        other_controls = self.design.problem.expected_exposure and np.ptp(means) >= 1e-9
+        if self._analysis.formula is not None or other_controls:
+            return math.nan
         if certificate is None:
             budget = [Budget(float(means[0]))] if np.ptp(means) < 1e-9 else []
             try:
@@ -61,7 +74,8 @@ class Evaluation(Summarized):
                 ).certificate
             except TooLargeError:
                 return math.nan
-        return self.worst_case_variance / certificate.variance_bound
+        loss = self.worst_case_variance / certificate.variance_bound
+        return max(loss, 1.0) if self.estimated else loss
 
     @cached_property
     def gain(self) -> float:
@@ -73,7 +87,7 @@ class Evaluation(Summarized):
         baseline = Analysis.of(
             coins, whiten=self._analysis.whitened, exposure=self._analysis.formula
         )
-        return baseline.worst_case_variance / self.worst_case_variance - 1
+        return baseline.worst_case_variance() / self.worst_case_variance - 1
 
     @property
     def constraints(self) -> pd.DataFrame:
@@ -109,8 +123,9 @@ class Evaluation(Summarized):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Constraints that are broken, and reasons not to trust the normal interval."""
-        return (*self.design._breaches, *filter(None, [self._analysis.doubt]))
+        """Constraints that are broken, and reasons not to trust the model or the interval."""
+        found = cautions(self._analysis)
+        return (*self.design._breaches, *found.model, *found.interval)
 
     def assumptions(self) -> pd.DataFrame:
         """The quantities in Assumption 1, on which the normal interval rests, with a reading."""
@@ -159,7 +174,7 @@ class Evaluation(Summarized):
 
     def _require_exact(self, what: str) -> tuple[Analysis, int]:
         size = len(self._analysis.rows)
-        if size > 20_000 or self._analysis.instruments.first_stage is None:
+        if size > 20_000 or self._analysis.large:
             raise TooLargeError(
                 f"{what} can be had for up to 20,000 outcome units, in connected parts of up to "
                 "2,500. Evaluate a part of the network."
@@ -168,8 +183,10 @@ class Evaluation(Summarized):
 
     def _facts(self) -> dict[str, str]:
         label, variety = " (an estimate)" * self.estimated, self.effective_assignments
+        others = self.variances.iloc[1:]
         facts = {
             "worst-case variance": f"{self.worst_case_variance:.5g}{label}",
+            **{f"of the {name} effect": f"{value:.5g}{label}" for name, value in others.items()},
             "ratio to the bound": f"{self.loss:.4f}{label}",
             "gain over Bernoulli": f"{self.gain:+.0%} effective sample size{label}",
             "number treated": f"{self.treated_mean:,.6g} (sd {self.treated_sd:.3g})",
@@ -185,11 +202,10 @@ class Evaluation(Summarized):
 
 
 def evaluate(design: Design, *, whiten: bool = True, exposure: Any = None) -> Evaluation:
-    """Evaluate a design with its instrument, and warn if the normal interval is in doubt.
+    """Evaluate a design with its instrument, and warn of any doubt about the model or interval.
 
     ``whiten`` and ``exposure`` are as for :func:`estimate`.
     """
     analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
-    if analysis.doubt:
-        warn(analysis.doubt)
+    warn_of(analysis)
     return Evaluation(analysis)

@@ -5,7 +5,8 @@ from typing import Any
 
 from conicdesign.designs.design import Design, check_design
 from conicdesign.display import unused_name
-from conicdesign.errors import InputError
+from conicdesign.errors import InputError, warn
+from conicdesign.inference.analysis import Analysis
 
 
 def several(items: Any) -> list[Any]:
@@ -49,3 +50,20 @@ def named_designs(designs: Any) -> dict[str, Design]:
         if not design.problem._outcomes.keys.equals(result[first].problem._outcomes.keys):
             raise InputError(f"The designs {first!r} and {name!r} are for different outcome units.")
     return result
+
+
+def evaluable(makers: Mapping[str, Callable[[], Analysis]]) -> dict[str, Analysis]:
+    """The analyses that have instruments, with a warning for each other. There must be one."""
+    analyses, failures = {}, {}
+    for name, make in makers.items():
+        try:
+            analysis = make()
+            analysis.instruments  # noqa: B018  Worked out once here, and not in every worker.
+            analyses[name] = analysis
+        except InputError as error:
+            failures[name] = error
+    if not analyses:
+        raise next(iter(failures.values()))
+    for name, failure in failures.items():
+        warn(f"The design {name!r} cannot be evaluated, and is left blank. {failure}")
+    return analyses

@@ -1,26 +1,30 @@
 """Simulating whole experiments, in memory that does not grow with their number."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from conicdesign import parallel
 from conicdesign.designs.design import Design
 from conicdesign.designs.stream import Stream, check_seed
-from conicdesign.errors import InputError, check_count, check_number, listing, warn
-from conicdesign.inference.analysis import Analysis, first_stages
+from conicdesign.errors import InputError, check_choice, check_count, check_number, listing, warn
+from conicdesign.inference.analysis import Analysis
+from conicdesign.inference.experiments import VCOVS, Experiments
 from conicdesign.linalg import Array
 from conicdesign.planning.error_models import ErrorModel, Errors, errors_for
-from conicdesign.planning.named import named, named_designs
+from conicdesign.planning.named import evaluable, named, named_designs
+from conicdesign.planning.outcome_models import OutcomeModel, Outcomes
+
+Model = ErrorModel | OutcomeModel
 
 
 def simulate(
     designs: Design | Iterable[Design] | Mapping[str, Design],
-    errors: ErrorModel | Iterable[ErrorModel] | Mapping[str, ErrorModel],
+    errors: Model | Iterable[Model] | Mapping[str, Model],
     *,
     draws: int = 1000,
     seed: int,
@@ -28,22 +32,25 @@ def simulate(
     effect: float | None = None,
     level: float = 0.95,
     exposure: Any = None,
+    vcov: str = "robust",
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Run each design many times under each error model.
+    """Run each design many times under each model of the errors or of the outcomes.
 
     Parameters
     ----------
     designs, errors
-        One, several, or a mapping by name. All designs meet the same simulated errors.
+        One, several, or a mapping by name. All designs meet the same simulated errors. An
+        :class:`OutcomeModel` gives binary outcomes, counts, and effects that differ by unit.
     whiten
         For all designs, or by name for those that differ from True.
     effect
-        A true effect for which to report power. The other results are the same for any effect.
+        A true effect for which to report power under an :class:`ErrorModel`, whose other results
+        are the same for any effect. An outcome model has its own effects.
     level
-        That of the normal intervals.
-    exposure
+        That of the intervals.
+    exposure, vcov
         As for :func:`estimate`.
     n_jobs, progress
         As for :func:`solve`.
@@ -52,40 +59,60 @@ def simulate(
     -------
     A row per design, error model and exposure, with ``rmse``, ``bias``, ``coverage``, ``gain``
     (in effective sample size over the first design) and perhaps ``power``. Each has its Monte
-    Carlo standard error beside it, as ``rmse_se`` and so on. ``failed`` counts the draws that
-    are left out because their first stage is zero.
+    Carlo standard error beside it, as ``rmse_se`` and so on. ``length`` is the geometric mean
+    length of the bounded intervals, and ``unbounded`` the share of the rest. ``failed`` counts the
+    draws that are left out because their first stage is zero. With an outcome model, ``truth`` is
+    what the intervals
+    should cover.
     """
     designs, models = (
         named_designs(designs),
         named(errors, "error model", lambda m: getattr(m, "name", "")),
     )
     draws, seed = check_count("draws", draws, 2), check_seed(seed)
-    critical = float(ndtri((1 + check_number("level", level, 0, 1)) / 2))
-    truth = 0.0 if effect is None else check_number("effect", effect)
+    check_choice("vcov", vcov, VCOVS)
+    level = check_number("level", level, 0, 1)
+    full = [isinstance(model, OutcomeModel) for model in models.values()]
+    if effect is not None and all(full):
+        raise InputError("An outcome model has its own effects. Leave out effect=.")
+    shift = math.nan if effect is None else check_number("effect", effect)
     whitened = whiten if isinstance(whiten, Mapping) else dict.fromkeys(designs, whiten)
     if unknown := [name for name in whitened if name not in designs]:
         raise InputError(
             f"whiten names {listing(unknown)}, but the designs are {listing(designs)}."
         )
-    analyses = [
-        Analysis.of(d, whiten=whitened.get(name, True), exposure=exposure)
-        for name, d in designs.items()
+    analyses = evaluable(
+        {
+            name: partial(Analysis.of, d, whiten=whitened.get(name, True), exposure=exposure)
+            for name, d in designs.items()
+        }
+    )
+    first = next(iter(analyses.values()))
+    errors_by_name = {
+        name: errors_for(first.problem, model)
+        for name, model in models.items()
+        if not isinstance(model, OutcomeModel)
+    }
+    worlds = [
+        [errors_by_name.get(name) or Outcomes(model, analysis) for name, model in models.items()]
+        for analysis in analyses.values()
     ]
-    first = analyses[0]
-    bound = [errors_for(first.design.problem, model) for model in models.values()]
-    for analysis in analyses:
-        analysis.instruments  # noqa: B018  Worked out once here, and not in every worker.
+    none = np.zeros(len(first.model.names))
+    truths = np.array([[getattr(world, "truth", none) for world in row] for row in worlds])
+    effects = np.where(np.array(full)[:, None], truths, shift)
 
     batches = parallel.run(
-        partial(_batch, analyses, bound, seed, critical, truth),
+        partial(_batch, list(analyses.values()), worlds, truths, effects, seed, level, vcov),
         list(first.design._batches(draws)),
         n_jobs=n_jobs,
         progress="Simulating" if progress else None,
     )
     index = pd.MultiIndex.from_product(
-        [list(designs), list(models), first.model.names], names=["design", "errors", "exposure"]
+        [list(analyses), list(models), first.model.names], names=["design", "errors", "exposure"]
     )
     table = _summarize(np.asarray(sum(batches)), draws, index)
+    if any(full):
+        table["truth"] = effects.ravel()
     if table.failed.any():
         failed = table.failed.groupby("design", sort=False).max()
         warn(
@@ -95,59 +122,61 @@ def simulate(
             )
             + "."
         )
-    return table.drop(columns=["power", "power_se"] if effect is None else [])
+    table.loc[np.isnan(effects).ravel(), ["power", "power_se"]] = math.nan
+    if len(analyses) < len(designs):
+        everything = [list(designs), list(models), first.model.names]
+        table = table.reindex(pd.MultiIndex.from_product(everything, names=index.names))
+    return table.drop(columns=["power", "power_se"] if np.isnan(effects).all() else [])
 
 
 def _batch(
     analyses: Sequence[Analysis],
-    models: Sequence[Errors],
+    worlds: Sequence[Sequence[Errors | Outcomes]],
+    truths: Array,
+    effects: Array,
     seed: int,
-    critical: float,
-    effect: float,
+    level: float,
+    vcov: str,
     span: slice,
 ) -> Array:
-    """Sums over some draws, of shape (statistics, designs, error models, exposures)."""
-    count = span.stop - span.start
-    errors = [
-        model.sample(np.random.default_rng([seed, Stream.ERRORS, span.start, i]), count)
-        for i, model in enumerate(models)
-    ]
-    results = [_experiments(analysis, errors, seed, span) for analysis in analyses]
-    miss, se, used = (np.array(values) for values in zip(*results, strict=True))
-    covered, rejected = np.abs(miss) <= critical * se, np.abs(effect + miss) > critical * se
+    """Sums over some draws, of shape (statistics, designs, models, exposures)."""
+    results, used = [], []
+    for analysis, row in zip(analyses, worlds, strict=True):
+        g = analysis.design._draws(seed, span, Stream.SIMULATION).T
+        runs, found = Experiments.of(analysis, g), []
+        for i, world in enumerate(row):
+            rng = np.random.default_rng([seed, Stream.ERRORS, span.start, i])
+            y = (
+                world.sample(rng, g)
+                if isinstance(world, Outcomes)
+                else world.sample(rng, g.shape[1])
+            )
+            fits = runs.fit(y, vcov)
+            found.append((fits.coefficients, *fits.intervals.reach(level)))
+        results.append(found)
+        used.append(runs.regular)
+    estimates, below, above = np.moveaxis(np.array(results), 2, 0)
+    miss = (estimates - truths[:, :, None]) * np.array(used)[:, None, :, None]
+    shifted, unbounded = miss + effects[:, :, None], np.isinf(below)
     statistics = (
         np.ones_like(miss),
         miss,
         miss**2,
         miss**4,
         (miss * miss[0]) ** 2,
-        covered,
-        rejected,
+        (miss <= below) & (-miss <= above),
+        (shifted > below) | (-shifted > above),
+        unbounded,
+        np.log(np.where(unbounded, 1, below + above).clip(1e-300)),
     )
     return np.einsum("sdmnj,dn->sdmj", np.array(statistics), used)
-
-
-def _experiments(
-    analysis: Analysis, errors: Sequence[Array], seed: int, span: slice
-) -> tuple[Array, Array, Array]:
-    """θ̂ − θ and the standard errors by model, draw and exposure, and which draws have any."""
-    x, centred = analysis.realize(analysis.design._draws(seed, span, Stream.SIMULATION).T)
-    z = analysis.instruments.apply(centred)
-    stages, regular = first_stages(z, x)
-    misses, variances = [], []
-    for values in map(analysis.residualize, errors):
-        miss = np.linalg.solve(stages, np.einsum("jnd,nd->dj", z, values)[..., None])[..., 0]
-        residuals = values - np.einsum("jnd,dj->nd", x, miss)
-        misses.append(miss * regular[:, None])
-        variances.append(np.einsum("djj->dj", analysis.coefficient_covariance(residuals, stages)))
-    return np.array(misses), np.sqrt(np.abs(variances)), regular
 
 
 def _summarize(sums: Array, draws: int, index: pd.MultiIndex) -> pd.DataFrame:
     """Means and their standard errors, by the delta method for the RMSE and the gain."""
     used = sums[0]
     with np.errstate(divide="ignore", invalid="ignore"):
-        bias, mse, fourth, paired, coverage, power = sums[1:] / used
+        bias, mse, fourth, paired, coverage, power, unbounded, logs = sums[1:] / used
         spread = fourth / mse**2
         ratio_spread = np.maximum(spread + spread[0] - 2 * paired / (mse * mse[0]), 0)
         ratio_spread[0] = 0
@@ -164,4 +193,6 @@ def _summarize(sums: Array, draws: int, index: pd.MultiIndex) -> pd.DataFrame:
                 value.ravel(),
                 np.sqrt(np.abs(variance) / used).ravel(),
             )
-    return table.assign(failed=(draws - used.ravel()).astype(int))
+        table["failed"] = (draws - used.ravel()).astype(int)
+        length = np.where(unbounded < 1, np.exp(logs / (1 - unbounded)), np.inf)
+    return table.assign(length=length.ravel(), unbounded=unbounded.ravel())

@@ -50,7 +50,10 @@ def write_report(design: Design, path: FilePath, *, force: bool = False) -> None
             facts=design._facts(),
             evaluation=evaluate(design),
             verification=verify(design),
-            detectable=minimum_detectable_effect(design),
+            detectable={
+                name: minimum_detectable_effect(design, of=name)
+                for name in design.problem._model.names
+            },
             pictures=list(_pictures(design)) if illustrated else [],
             version=metadata.version("conicdesign"),
         )

@@ -80,3 +80,50 @@ def test_compare_power_and_report(experiment, run):
         )
     run("report d.zip")
     assert design.fingerprint in Path("d.html").read_text(encoding="utf-8")
+
+
+def test_a_study_is_mended_after_the_draw(experiment, run):
+    run("design --units units.csv --groups village --leave-out --out d.zip --force")
+    run("draw d.zip --seed 5 --out g.xlsx --force")
+    design, survey = cd.load("d.zip"), experiment[2]
+    g = design.draw(seed=5)
+    (warning,) = [w for w in run(f"{ESTIMATE} --json")["warnings"] if "biased" in w]
+    assert "--no-direct" in warning
+    assert "other=" not in warning
+    assert "biased" not in run(f"{ESTIMATE} --no-direct").stderr
+    flags = "--direct --p 1 --expected-exposure --vcov design --test-draws 99 --seed 1"
+    shown = run(f"{ESTIMATE} {flags} --json")
+    model = {"other": "direct", "p": 1, "expected_exposure": True}
+    fit = cd.estimate(design, g, survey.Outcome, vcov="design", **model)
+    assert shown["upper"] == pytest.approx(fit.confint().upper.to_dict())
+    test = cd.randomization_test(design, g, survey.Outcome, of="direct", draws=99, seed=1, **model)
+    assert shown["randomization"]["effects"]["direct"]["pvalue"] == test.pvalue
+    assert "direct effect is 0" in shown["randomization"]["joint"]["hypothesis"]
+
+    pd.DataFrame({"who": range(30), "whom": range(30, 60)}).to_csv("far.csv", index=False)
+    shown = run(f"{ESTIMATE} --direct --other far=far.csv --json")
+    assert list(shown["coef"]) == ["spillover", "direct", "far"]
+
+
+def test_power_and_compare_give_every_effect(study, run):
+    run("design edges.csv --units units.csv --direct --method complete --out d.zip")
+    design, options = cd.load("d.zip"), {"sigma": 2, "icc": 0.1, "clusters": study[1].village}
+    shown = run("power d.zip --sigma 2 --icc 0.1 --clusters units.csv --column village --json")
+    assert shown["effects"]["direct"]["minimum_detectable_effect"] == pytest.approx(
+        cd.minimum_detectable_effect(design, of="direct", **options)
+    )
+    assert "--clusters" in run("power d.zip --icc 0.1", 2).stderr
+    variance = run("compare d.zip --json")["variances"]["direct"]["d.zip"]["p=2"]
+    assert variance == pytest.approx(cd.evaluate(design).variances["direct"])
+
+
+@pytest.mark.parametrize("keys", ["direct = false", "no_direct = true"])
+def test_a_study_file_rules_out_the_direct_effect(study, run, keys):
+    Path("s.toml").write_text(f'edges = "edges.csv"\nexpected_exposure = true\n{keys}')
+    assert (
+        run("design --study s.toml --units units.csv --method complete --out d.zip --json")[
+            "warnings"
+        ]
+        == []
+    )
+    assert cd.load("d.zip").problem.expected_exposure

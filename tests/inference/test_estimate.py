@@ -18,7 +18,7 @@ def test_the_standard_error_of_theorem_2():
     W = random_network(40, 30, 0.15)
     design = optimal(cd.Problem(W, p=3))
     g, y = design.draw(seed=0), np.random.default_rng(0).normal(size=40)
-    W, fit = demeaned(W), cd.estimate(design, g, y)
+    W, fit = demeaned(W), cd.estimate(design, g, y, vcov="design")
     S = W @ design.covariance().to_numpy() @ W.T
     z = matrix_power(S, -1 / 4) @ W @ (g - 0.5)
     beta = z @ y / (z @ W @ g)
@@ -39,7 +39,7 @@ def test_the_sandwich_for_several_exposures(whiten):
     theta = np.linalg.solve(Z @ X.T, Z @ Y)
     scores = (Y.to_numpy() - theta @ X) @ np.array(maps)
     bread = np.linalg.inv(Z @ X.T)
-    fit = cd.estimate(design, G, Y, whiten=whiten)
+    fit = cd.estimate(design, G, Y, whiten=whiten, vcov="design")
     np.testing.assert_allclose(fit.coef[["spillover", "direct"]], theta)
     np.testing.assert_allclose(fit.covariance(), 0.21 * bread @ scores @ scores.T @ bread.T)
 

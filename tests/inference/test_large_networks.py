@@ -46,7 +46,7 @@ def test_the_polynomial_is_valid_and_loses_under_one_percent(monkeypatch, p, oth
     errors = rough._analysis.residualize(HOUSEHOLDS[["wealth"]].to_numpy())
     scores = errors[:, 0] @ maps
     np.testing.assert_allclose(
-        instruments.score_covariance(errors)[0], scores @ sigma @ scores.T, rtol=1e-5
+        instruments.scores(errors).covariance()[0], scores @ sigma @ scores.T, rtol=1e-5
     )
 
     exposures = [NETWORK.to_frame().to_numpy(), np.eye(size)][: len(maps)]
@@ -82,5 +82,5 @@ def test_the_randomisation_test_ranks_the_numerator(monkeypatch, null):
     errors = y - 0.7 * x - direct * g
     draws = map(pd.Series, design._draws(1, slice(0, 99), Stream.TEST))
     scores = np.abs([cd.instrument(design, one).spillover @ errors for one in draws])
-    test = cd.randomization_test(design, g, y, null=null, draws=99, seed=1)
+    test = cd.randomization_test(design, g, y, null=null, draws=99, seed=1, statistic="estimate")
     assert test.pvalue == (1 + np.sum(scores >= abs(z.spillover @ errors))) / 100

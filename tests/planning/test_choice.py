@@ -14,7 +14,7 @@ PROBLEM = cd.Problem(random_network(20, density=0.2))
 
 def test_each_design_is_best_under_its_own_p():
     designs = [optimal(PROBLEM.replace(p=p), "mixture") for p in (1, 3, math.inf)]
-    table = cd.compare([cd.bernoulli(PROBLEM), *designs], [1, 3, math.inf])
+    table = cd.compare([cd.bernoulli(PROBLEM), *designs], [1, 3, math.inf], instrument="best")
     assert table.idxmin().tolist() == ["mixture, p=1", "mixture, p=3", "mixture, p=inf"]
     coins = cd.evaluate(cd.bernoulli(PROBLEM.replace(p=3))).worst_case_variance
     assert table.loc["bernoulli", 3] == pytest.approx(coins)

@@ -19,10 +19,10 @@ def test_the_worst_case_errors_attain_the_worst_case_variance(p, other, whiten):
     omega = evaluation.worst_case_errors()
     assert np.linalg.norm(np.linalg.eigvalsh(omega), p) == pytest.approx(40 ** (1 / p))
     under_omega = cd.minimum_detectable_effect(
-        design, errors=cd.ErrorModel.from_covariance(omega), whiten=whiten
+        design, errors=cd.ErrorModel.from_covariance(omega), whiten=whiten, vcov="design"
     )
     assert under_omega == pytest.approx(
-        cd.minimum_detectable_effect(design, whiten=whiten), rel=1e-6
+        cd.minimum_detectable_effect(design, whiten=whiten, vcov="design"), rel=1e-6
     )
 
 
@@ -59,7 +59,7 @@ def test_only_the_degenerate_school_design_is_doubted(schools):
     with pytest.warns(cd.ConicDesignWarning, match="normal interval may cover far too rarely"):
         cd.evaluate(design)
     errors = cd.ErrorModel.cluster_correlated(0.1, schools.units.cluster)
-    assert cd.simulate(design, errors, seed=0).coverage.iloc[0] < 0.85
+    assert cd.simulate(design, errors, seed=0, vcov="design").coverage.iloc[0] < 0.85
 
 
 def test_results_print_as_text_and_as_html():

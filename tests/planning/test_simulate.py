@@ -122,5 +122,5 @@ def test_power_and_the_detectable_effect_are_inverse():
 )
 def test_coverage_on_the_schools_is_the_papers(schools, p, published):
     design = optimal(cd.Problem(schools.exposure, p=p, other="direct"))
-    table = cd.simulate(design, E.homoskedastic(0.17), draws=10_000, seed=0)
+    table = cd.simulate(design, E.homoskedastic(0.17), draws=10_000, seed=0, vcov="design")
     assert table.coverage.tolist() == pytest.approx(published, abs=0.02)
