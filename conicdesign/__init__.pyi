@@ -43,7 +43,7 @@ from .io.archive.verify import verify as verify
 from .io.read import read_edges as read_edges
 from .io.read import read_matrix as read_matrix
 from .io.read import read_units as read_units
-from .io.write import write_table as write_table
+from .io.tables.write import write_table as write_table
 from .planning.choice import compare as compare
 from .planning.choice import equicorrelated_ratio as equicorrelated_ratio
 from .planning.choice import frontier as frontier

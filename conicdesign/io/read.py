@@ -9,13 +9,13 @@ import pandas as pd
 
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import as_index, text_keys
-from conicdesign.io import unit_table
-from conicdesign.io.edge_list import edges_of, matched
-from conicdesign.io.formats import read_grid
-from conicdesign.io.gal import read_gal
-from conicdesign.io.matrix import matrix_of
-from conicdesign.io.source import FilePath, Source
-from conicdesign.io.table import Table, match_name
+from conicdesign.io.networks.edge_list import edges_of, matched
+from conicdesign.io.networks.geoda import read_gal
+from conicdesign.io.networks.matrix import matrix_of
+from conicdesign.io.tables import unit_table
+from conicdesign.io.tables.formats import read_grid
+from conicdesign.io.tables.source import FilePath, Source
+from conicdesign.io.tables.table import Table, match_name
 
 logger = logging.getLogger(__name__)
 

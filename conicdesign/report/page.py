@@ -16,7 +16,7 @@ from conicdesign.designs.standard import bernoulli
 from conicdesign.errors import ConicDesignWarning, MissingExtraError, import_extra, listing, warn
 from conicdesign.io.archive.verify import verify
 from conicdesign.io.atomic import atomic_write, check_writable
-from conicdesign.io.source import FilePath
+from conicdesign.io.tables.source import FilePath
 from conicdesign.planning.evaluate import evaluate
 from conicdesign.planning.power import minimum_detectable_effect
 

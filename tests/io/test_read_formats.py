@@ -7,9 +7,9 @@ import pytest
 
 from conicdesign import memory
 from conicdesign.errors import ConicDesignWarning, InputError, TooLargeError
-from conicdesign.io import source
 from conicdesign.io.read import read_edges, read_units
-from conicdesign.io.write import write_table
+from conicdesign.io.tables import source
+from conicdesign.io.tables.write import write_table
 
 
 def workbook(path, **sheets):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from conicdesign.errors import ConicDesignWarning, InputError
 from conicdesign.io import workbook
 from conicdesign.io.read import read_units
-from conicdesign.io.write import write_table
+from conicdesign.io.tables.write import write_table
 
 SUFFIXES = ["csv", "tsv", "xlsx", "dta", "parquet"]
 AWKWARD = ["007", "0E8", "NA", "1234567890123456789", "村", "=1+1", "'=1+1", "-5", "'-5", "#N/A"]

@@ -10,7 +10,7 @@ from typing import Any
 
 from conicdesign import memory
 from conicdesign.errors import InputError, TooLargeError
-from conicdesign.io.source import FilePath
+from conicdesign.io.tables.source import FilePath
 
 FORMAT = "conicdesign design"
 VERSION = 2

@@ -8,7 +8,7 @@ from conicdesign.designs.design import Design, check_design
 from conicdesign.errors import InputError, TooLargeError
 from conicdesign.io.archive import container, records, values
 from conicdesign.io.atomic import atomic_write
-from conicdesign.io.source import FilePath
+from conicdesign.io.tables.source import FilePath
 
 _LIBRARIES = ("conicdesign", "numpy", "scipy", "pandas", "cvxpy", "scs", "clarabel")
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from conicdesign.errors import InputError
-from conicdesign.io.source import Source
+from conicdesign.io.tables.source import Source
 from conicdesign.linalg import Array
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from conicdesign.errors import ConicDesignError, ConicDesignWarning, InputError
-from conicdesign.io.delimited import read_delimited
-from conicdesign.io.grid import Grid
-from conicdesign.io.source import Source
-from conicdesign.io.typed import read_parquet, read_stata
-from conicdesign.io.workbook import read_workbook
+from conicdesign.io.tables.delimited import read_delimited
+from conicdesign.io.tables.grid import Grid
+from conicdesign.io.tables.source import Source
+from conicdesign.io.tables.typed import read_parquet, read_stata
+from conicdesign.io.tables.workbook import read_workbook
 
 _Reader = Callable[[bytes, Source], Grid]
 

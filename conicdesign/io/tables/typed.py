@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.errors import InputError, import_extra
-from conicdesign.io.cells import to_text
-from conicdesign.io.grid import Grid
-from conicdesign.io.source import Source
+from conicdesign.io.tables.cells import to_text
+from conicdesign.io.tables.grid import Grid
+from conicdesign.io.tables.source import Source
 
 _FIRST_UNICODE_STATA = 118
 

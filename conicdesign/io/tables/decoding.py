@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 
 from conicdesign.errors import InputError, warn
-from conicdesign.io.source import Source
+from conicdesign.io.tables.source import Source
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

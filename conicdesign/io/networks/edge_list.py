@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.errors import InputError, listing, warn
-from conicdesign.io import cells
-from conicdesign.io.source import Source
-from conicdesign.io.table import Table
+from conicdesign.io.tables import cells
+from conicdesign.io.tables.source import Source
+from conicdesign.io.tables.table import Table
 
 _ID_OPTIONS = "outcome= and intervention= (--outcome-id-column and --intervention-id-column)"
 _WEIGHT_OPTION = "weight= (--weight-column)"

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.errors import InputError, listing, warn
-from conicdesign.io import cells, layout
-from conicdesign.io.decoding import recode
-from conicdesign.io.formats import read_grid
-from conicdesign.io.grid import Grid
-from conicdesign.io.source import Source
+from conicdesign.io.tables import cells, layout
+from conicdesign.io.tables.decoding import recode
+from conicdesign.io.tables.formats import read_grid
+from conicdesign.io.tables.grid import Grid
+from conicdesign.io.tables.source import Source
 from conicdesign.linalg import Array
 
 logger = logging.getLogger(__name__)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.errors import InputError, listing, warn
-from conicdesign.io import cells
-from conicdesign.io.layout import ID_NAMES
-from conicdesign.io.table import Table
+from conicdesign.io.tables import cells
+from conicdesign.io.tables.layout import ID_NAMES
+from conicdesign.io.tables.table import Table
 from conicdesign.linalg import Array
 
 logger = logging.getLogger(__name__)

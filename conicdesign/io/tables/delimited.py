@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from itertools import islice
 
 from conicdesign.errors import InputError
-from conicdesign.io.cells import is_number, unescape
-from conicdesign.io.decoding import read_text
-from conicdesign.io.grid import Grid
-from conicdesign.io.layout import ID_NAMES
-from conicdesign.io.source import Source
+from conicdesign.io.tables.cells import is_number, unescape
+from conicdesign.io.tables.decoding import read_text
+from conicdesign.io.tables.grid import Grid
+from conicdesign.io.tables.layout import ID_NAMES
+from conicdesign.io.tables.source import Source
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ neighbours, and a line with their ids.
 import pandas as pd
 
 from conicdesign.errors import InputError
-from conicdesign.io.decoding import read_text
-from conicdesign.io.edge_list import EdgeList
-from conicdesign.io.source import Source
+from conicdesign.io.networks.edge_list import EdgeList
+from conicdesign.io.tables.decoding import read_text
+from conicdesign.io.tables.source import Source
 
 
 def read_gal(source: Source) -> EdgeList:

@@ -10,9 +10,9 @@ from itertools import islice
 from typing import Any
 
 from conicdesign.errors import InputError, TooLargeError, listing
-from conicdesign.io.cells import name_key, to_text
-from conicdesign.io.grid import Grid
-from conicdesign.io.source import Source
+from conicdesign.io.tables.cells import name_key, to_text
+from conicdesign.io.tables.grid import Grid
+from conicdesign.io.tables.source import Source
 
 MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384
 EXACT_BELOW = 10**15  # Excel keeps 15 digits.

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.errors import InputError, warn
-from conicdesign.io import layout
-from conicdesign.io.cells import is_value, is_whole
-from conicdesign.io.grid import Grid
-from conicdesign.io.table import Table
-from conicdesign.io.unit_table import unit_ids
+from conicdesign.io.tables import layout
+from conicdesign.io.tables.cells import is_value, is_whole
+from conicdesign.io.tables.grid import Grid
+from conicdesign.io.tables.table import Table
+from conicdesign.io.tables.unit_table import unit_ids
 from conicdesign.linalg import Array
 
 

@@ -7,8 +7,8 @@ from collections.abc import Collection
 import numpy as np
 
 from conicdesign.errors import InputError, warn
-from conicdesign.io.cells import is_number, is_value, name_key
-from conicdesign.io.grid import Grid
+from conicdesign.io.tables.cells import is_number, is_value, name_key
+from conicdesign.io.tables.grid import Grid
 from conicdesign.linalg import Array
 
 logger = logging.getLogger(__name__)

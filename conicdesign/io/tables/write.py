@@ -13,10 +13,11 @@ import pandas as pd
 
 from conicdesign.errors import InputError, TooLargeError, import_extra, listing, warn
 from conicdesign.exposure.units import as_index, id_text, text_keys
-from conicdesign.io import atomic, workbook
-from conicdesign.io.cells import escape
-from conicdesign.io.delimited import DELIMITERS
-from conicdesign.io.source import FilePath
+from conicdesign.io import atomic
+from conicdesign.io.tables import workbook
+from conicdesign.io.tables.cells import escape
+from conicdesign.io.tables.delimited import DELIMITERS
+from conicdesign.io.tables.source import FilePath
 
 _NEEDS_QUOTES = re.compile(rf"[\s{DELIMITERS}]")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")

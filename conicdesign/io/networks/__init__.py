@@ -1,0 +1,1 @@
+"""From a table or a graph file to an exposure."""
