@@ -58,6 +58,11 @@ class Analysis:
         Those of the design's own model are remembered.
         """
         check_design(design)
+        if changes.get("p") is not None and not whiten:
+            raise InputError(
+                "p= (--p) only sets how the instrument is whitened. Leave out that or "
+                "whiten=False (--no-whiten)."
+            )
         problem = _changed(design.problem, changes)
         kept = np.arange(len(problem.outcome_units)) if rows is None else rows
         as_planned = problem is design.problem and covariates is None and rows is None
@@ -70,7 +75,8 @@ class Analysis:
         if exposure is not None:
             if problem.target == "gate":
                 raise InputError(
-                    "The global effect is defined for linear exposures. Use the target 'spillover'."
+                    "The global effect is defined for linear exposures. Use "
+                    "target='spillover' (--target spillover)."
                 )
             if not isinstance(exposure, NonlinearExposure):
                 exposure = NonlinearExposure(exposure)

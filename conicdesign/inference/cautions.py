@@ -19,6 +19,9 @@ FEW_TERMS = 10
 _FEW_SOURCES = 8
 """Nor below this many in the first stage, where treatment is lopsided."""
 
+_FEW_EVENTS = 10
+"""Nor where fewer outcomes than this differ from the usual one."""
+
 _LOPSIDED = 0.125
 """Treatment is lopsided if its probability is further than this from one half."""
 
@@ -59,6 +62,18 @@ def warn_of(analysis: Analysis) -> None:
         warn(note)
 
 
+def few_events(y: Array) -> tuple[str, ...]:
+    """The one doubt that comes from the outcomes: nearly all of them are the same."""
+    events = len(y) - np.unique(y, return_counts=True)[1].max()
+    if events >= min(_FEW_EVENTS, len(y) / 4):
+        return ()
+    return (
+        f"The normal interval may cover far too rarely, and the robust one too: all but {events} "
+        f"of the {len(y):,} outcomes are the same, too few to judge the noise by. A short "
+        "interval then does not rule out an effect. Report the counts, or pool outcomes.",
+    )
+
+
 def _doubts(analysis: Analysis) -> tuple[tuple[str, ...], ...]:
     variety, terms = analysis.design._effective_assignments, analysis.instruments.spectrum.dimension
     remedy = "design with a smaller p or with more clusters"
@@ -71,7 +86,9 @@ def _doubts(analysis: Analysis) -> tuple[tuple[str, ...], ...]:
             f"a typical draw has in effect only {sources:.2g} independent groups in the smaller "
             "arm, too few to learn how much effects and noise differ there"
         )
-        remedy = "treat a share nearer one half, or design with a smaller p"
+        remedy = "treat a share nearer one half, or in more and smaller groups"
+        if analysis.formula is not None:
+            remedy = "treat a share at which about half of the units are exposed"
     else:
         return ()
     interval = (

@@ -1,6 +1,6 @@
 """The recentered IV estimate and its interval."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from conicdesign.designs.design import Design
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_number, listing, warn
 from conicdesign.inference.analysis import Analysis
-from conicdesign.inference.cautions import cautions
+from conicdesign.inference.cautions import cautions, few_events
 from conicdesign.inference.experiments import VCOVS, Experiments
 from conicdesign.inference.intervals import Intervals
 from conicdesign.inference.observed import observe, read_assignment, read_outcome
@@ -133,16 +133,29 @@ class Estimates(Summarized, Mapping[Hashable, Estimate]):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The tables of all outcomes, one below the other."""
-        return pd.concat({name: fit.tidy(level) for name, fit in self.items()}, names=["outcome"])
+        for doubt in self._by_outcome(lambda fit: fit._doubts):
+            warn(doubt)
+        return self._table(level)
 
-    def _table(self) -> pd.DataFrame:
-        return pd.concat({name: fit._table() for name, fit in self.items()}, names=["outcome"])
+    def _table(self, level: float = 0.95) -> pd.DataFrame:
+        return pd.concat({name: fit._table(level) for name, fit in self.items()}, names=["outcome"])
 
     def _facts(self) -> dict[str, str]:
         return {"outcomes": f"{len(self):,}", "interval": next(iter(self.values()))._kind}
 
     def _notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(note for fit in self.values() for note in fit.notes))
+        return self._by_outcome(lambda fit: fit.notes)
+
+    def _by_outcome(self, notes_of: Callable[[Estimate], tuple[str, ...]]) -> tuple[str, ...]:
+        """Each note once, with the outcomes that it is about unless those are all."""
+        about: dict[str, list[Hashable]] = {}
+        for name, fit in self.items():
+            for note in notes_of(fit):
+                about.setdefault(note, []).append(name)
+        return tuple(
+            note if len(names) == len(self) else f"{note} This is about {listing(names)}."
+            for note, names in about.items()
+        )
 
 
 def instrument(
@@ -261,8 +274,6 @@ def _fit(observed: Experiments, y: Array, vcov: str) -> Estimate:
     (coefficients,), (covariance,), intervals = observed.fit(y[:, None], vcov)
     found, dropped = cautions(analysis), len(analysis.problem.outcome_units) - len(y)
     left_out = (f"{dropped:,} units with a missing outcome are left out.",) * bool(dropped)
-    own = Intervals(*(field[0] for field in intervals))
-    fit = Estimate(
-        len(y), (), analysis.model.names, coefficients, covariance, own, vcov, found.interval
-    )
-    return replace(fit, notes=left_out + found.model + found.interval + fit._unbounded())
+    own, doubts = Intervals(*(field[0] for field in intervals)), found.interval + few_events(y)
+    fit = Estimate(len(y), (), analysis.model.names, coefficients, covariance, own, vcov, doubts)
+    return replace(fit, notes=left_out + found.model + doubts + fit._unbounded())

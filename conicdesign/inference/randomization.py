@@ -20,7 +20,7 @@ from conicdesign.designs.stream import Stream, check_seed
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_count, check_number, listing, warn
 from conicdesign.inference.analysis import Analysis
-from conicdesign.inference.cautions import cautions
+from conicdesign.inference.cautions import cautions, few_events
 from conicdesign.inference.experiments import Experiments
 from conicdesign.inference.instruments import Scores
 from conicdesign.inference.inversion import Statistics, extreme, kept_distances
@@ -185,7 +185,7 @@ def randomization_test(
         statistics = Statistics.unscaled(lines), Statistics.unscaled(np.array([[0.0, 1.0]]))
 
     found = cautions(analysis)
-    notes = found.model + found.test
+    notes = found.model + found.test + few_events(values)
     for note in notes:
         warn(note)
     hypothesis = _hypothesis(names, tested, stated, studentized)

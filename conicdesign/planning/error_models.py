@@ -9,6 +9,7 @@ from scipy import sparse
 
 from conicdesign.errors import InputError, check_number
 from conicdesign.exposure.exposure import as_square
+from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse, densify, indicator, psd_factor, slices
 from conicdesign.problem.problem import Problem
@@ -121,6 +122,7 @@ class ErrorModel:
 
         def build(problem: Problem) -> Errors:
             mean = per_unit(problem, residuals, "The residual")
+            check_numbers(mean, "The residual")
             return Errors(mean, np.zeros((len(mean), 0)))
 
         return cls("residuals", build)

@@ -60,7 +60,9 @@ def simulate(
     A row per design, error model and exposure, with ``rmse``, ``bias``, ``coverage``, ``gain``
     (in effective sample size over the first design) and perhaps ``power``. Each has its Monte
     Carlo standard error beside it, as ``rmse_se`` and so on. ``length`` is the geometric mean
-    length of the bounded intervals, and ``unbounded`` the share of the rest. ``failed`` counts the
+    length of the
+    intervals that are neither a point nor infinite, and ``unbounded`` the share that are infinite.
+    ``failed`` counts the
     draws that are left out because their first stage is zero. With an outcome model, ``truth`` is
     what the intervals
     should cover.
@@ -158,6 +160,7 @@ def _batch(
     estimates, below, above = np.moveaxis(np.array(results), 2, 0)
     miss = (estimates - truths[:, :, None]) * np.array(used)[:, None, :, None]
     shifted, unbounded = miss + effects[:, :, None], np.isinf(below)
+    proper = ~unbounded & (below > 0)
     statistics = (
         np.ones_like(miss),
         miss,
@@ -167,7 +170,8 @@ def _batch(
         (miss <= below) & (-miss <= above),
         (shifted > below) | (-shifted > above),
         unbounded,
-        np.log(np.where(unbounded, 1, below + above).clip(1e-300)),
+        proper,
+        np.log(np.where(proper, below + above, 1)),
     )
     return np.einsum("sdmnj,dn->sdmj", np.array(statistics), used)
 
@@ -176,7 +180,7 @@ def _summarize(sums: Array, draws: int, index: pd.MultiIndex) -> pd.DataFrame:
     """Means and their standard errors, by the delta method for the RMSE and the gain."""
     used = sums[0]
     with np.errstate(divide="ignore", invalid="ignore"):
-        bias, mse, fourth, paired, coverage, power, unbounded, logs = sums[1:] / used
+        bias, mse, fourth, paired, coverage, power, unbounded, proper, logs = sums[1:] / used
         spread = fourth / mse**2
         ratio_spread = np.maximum(spread + spread[0] - 2 * paired / (mse * mse[0]), 0)
         ratio_spread[0] = 0
@@ -194,5 +198,5 @@ def _summarize(sums: Array, draws: int, index: pd.MultiIndex) -> pd.DataFrame:
                 np.sqrt(np.abs(variance) / used).ravel(),
             )
         table["failed"] = (draws - used.ravel()).astype(int)
-        length = np.where(unbounded < 1, np.exp(logs / (1 - unbounded)), np.inf)
+        length = np.where(proper > 0, np.exp(logs / proper), np.where(unbounded > 0, np.inf, 0))
     return table.assign(length=length.ravel(), unbounded=unbounded.ravel())

@@ -8,7 +8,9 @@ import conicdesign as cd
 from benchmarks import networks
 from tests.support import demeaned, instrument_map, leave_out_network, optimal
 
-pytestmark = pytest.mark.filterwarnings("error::conicdesign.errors.ConicDesignWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::conicdesign.errors.ConicDesignWarning", "ignore:Draws with a zero"
+)
 
 NETWORK, HOUSEHOLDS = cd.village_network(12, friends=6)
 DEGREE = (NETWORK.to_frame() > 0).sum(axis=1)
@@ -147,3 +149,14 @@ def test_another_p_after_the_draw():
     g, y = design.draw(seed=0), HOUSEHOLDS.wealth
     mended = cd.estimate(design, g, y, other="direct", p=1)
     pd.testing.assert_frame_equal(mended.tidy(), cd.estimate(planned, g, y).tidy())
+    with pytest.raises(cd.InputError, match="only sets how the instrument is whitened"):
+        cd.estimate(design, g, y, p=1, whiten=False)
+
+
+def test_an_outcome_with_few_events_is_named():
+    design = cd.bernoulli(cd.Problem(NETWORK, other={}))
+    outcomes = pd.DataFrame({"wealth": HOUSEHOLDS.wealth, "deaths": HOUSEHOLDS.index < 3})
+    fits = cd.estimate(design, design.draw(seed=0), outcomes)
+    with pytest.warns(cd.ConicDesignWarning, match="all but 3 of.*about 'deaths'"):
+        fits.confint()
+    assert fits["wealth"].notes == ()

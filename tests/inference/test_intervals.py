@@ -12,7 +12,7 @@ from benchmarks import studies
 from conicdesign.inference import analysis, polynomial
 from tests.support import demeaned, instrument_map, leave_out_network, optimal, random_network
 
-pytestmark = pytest.mark.filterwarnings("ignore:The normal interval")
+pytestmark = pytest.mark.filterwarnings("ignore:The normal interval", "ignore:Draws with a zero")
 
 NETWORK, HOUSEHOLDS = cd.village_network(32, 20)
 BY_VILLAGE = cd.Problem(NETWORK, other={}, blocks=HOUSEHOLDS.village)

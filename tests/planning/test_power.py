@@ -104,3 +104,8 @@ def test_the_truth_of_unequal_effects_is_their_weighted_average():
 def test_outcome_models_that_cannot_be(model, message):
     with pytest.raises(cd.InputError, match=message):
         cd.simulate(SMALL, model, seed=0)
+
+
+def test_draws_with_no_event_do_not_shrink_the_mean_length():
+    row = cd.simulate(SMALL, cd.OutcomeModel.binary(0.03, 0), seed=0, draws=300).iloc[0]
+    assert 2 < row.length / row.rmse < 6
