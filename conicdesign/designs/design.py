@@ -1,7 +1,7 @@
 """A distribution over 0/1 assignments."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
@@ -50,6 +50,8 @@ class Design(Summarized):
     certificate: Certificate | None = None
     _shifts: Sequence[Array] = ()
     """For the exact method, each block's multipliers on the marginals."""
+    _saved: Mapping[str, Measurement] = field(default_factory=dict)
+    """What it made of the constraints whose code an archive could not keep."""
     _analyses: dict[Any, Any] = field(default_factory=dict)
     """Instruments that are already worked out."""
 
@@ -141,7 +143,9 @@ class Design(Summarized):
     def _measured(self) -> dict[str, Measurement]:
         """What the design makes of each constraint."""
         problem = self.problem
-        return prices.measure(problem._constraints, problem._units, self._q, self._moments)
+        known = {label: c for label, c in problem._constraints.items() if label not in self._saved}
+        measured = {**prices.measure(known, problem._units, self._q, self._moments), **self._saved}
+        return {label: measured[label] for label in problem._constraints}
 
     @property
     def _broken(self) -> dict[str, str]:

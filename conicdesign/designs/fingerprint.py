@@ -1,27 +1,33 @@
-"""A hash of a design's content, which no library version or file layout enters."""
+"""A hash of a design's content, which no library version, file layout or class definition enters.
+
+Users register fingerprints, so what is written here must never change. Something new may join the
+hash only in designs that have it.
+"""
 
 import hashlib
 import json
 from collections.abc import Iterator
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from conicdesign.covariance import Covariance
+from conicdesign.designs.gaussian import Gaussian, SparseGaussian
+from conicdesign.designs.parts import Exchangeable, Listed, Shifted
 from conicdesign.problem.problem import Problem
 
 
 def fingerprint_of(problem: Problem, moments: Covariance) -> str:
     """The SHA-256 of the ids, the outcome model and the distribution of the assignment."""
+    covariates = problem._split_covariates
     content = [
         json.dumps([problem._outcomes.keys.tolist(), problem._units.keys.tolist()]),
         json.dumps([problem.target, *problem.other]),
         [problem.p, problem.intercept],
         [exposure._weights for exposure in (problem.exposure, *problem.other.values())],
-        problem._split_covariates,
-        [moments.source, moments.shock_means, list(moments.blocks)],
+        ["", covariates.numbers, covariates.categories],
+        [moments.source, moments.shock_means, list(map(_content, moments.blocks))],
     ]
     content += ["expected exposure"] * problem.expected_exposure
     digest = hashlib.sha256()
@@ -30,17 +36,30 @@ def fingerprint_of(problem: Problem, moments: Covariance) -> str:
     return digest.hexdigest()
 
 
+def _content(part: object) -> list[Any]:
+    match part:
+        case Listed():
+            return ["listed", part.shocks, part.assignments, part.weights]
+        case Exchangeable():
+            return ["exchangeable", part.shocks, part.counts, part.weights]
+        case Shifted():
+            return ["shifted", part.shocks, part.places, part.length, part.q]
+        case Gaussian():
+            return ["gaussian", part.shocks, part.axes, part.scales, part.q]
+        case SparseGaussian(factor=f):
+            inner = "" if f.inner is None else f.inner
+            factor = ["", f.exposure, f.basis, f.scale, inner, f.idle]
+            return ["sparse_gaussian", part.shocks, factor, part.q]
+    raise TypeError(f"a {type(part).__name__} is no part of a design")
+
+
 def _encode(value: Any) -> Iterator[bytes]:
-    if value is None or isinstance(value, str):
-        yield (value or "").encode()
+    if isinstance(value, str):
+        yield value.encode()
     elif isinstance(value, list):
         yield f"list of {len(value)}".encode()
         for item in value:
             yield from _encode(item)
-    elif is_dataclass(value):
-        yield from _encode(
-            [getattr(value, "kind", None), *(getattr(value, f.name) for f in fields(value))]
-        )
     elif sparse.issparse(value):
         rows = sparse.csr_array(value).sorted_indices()
         yield from _encode([np.array(rows.shape), rows.indptr, rows.indices, rows.data])

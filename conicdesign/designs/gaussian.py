@@ -60,6 +60,10 @@ class Rounded(Part):
     def assign(self, numbers: Array) -> Array:
         return self.latent(ndtri(numbers)) > -ndtri(self.q)
 
+    def latent_variances(self, shocks: Array) -> Array:
+        """Those of some ξ. The threshold treats with probability q only where they are 1."""
+        return correlation_entries(self._factor, shocks, shocks)
+
     def possible(self, g: Array) -> bool:
         """Tied shocks must agree. They are those with the same ξ in a few trial draws."""
         trials = self.latent(np.random.default_rng(0).normal(size=(4, self.width))).T
@@ -77,7 +81,6 @@ class Rounded(Part):
 class Gaussian(Rounded):
     """ξ = axes·diag(scales)·axes'·η, by the one root of R that no choice of eigenvectors alters."""
 
-    kind = "gaussian"
     shocks: Array
     axes: Array
     scales: Array
@@ -90,6 +93,9 @@ class Gaussian(Rounded):
     @property
     def _factor(self) -> Array:
         return self.axes * self.scales
+
+    def latent_variances(self, shocks: Array) -> Array:
+        return np.sum((self._factor[shocks] @ self.axes.T) ** 2, axis=1)
 
     def latent(self, normals: Array) -> Array:
         return (normals @ self.axes * self.scales) @ self.axes.T
@@ -132,7 +138,6 @@ class Gaussian(Rounded):
 class SparseGaussian(Rounded):
     """ξ = F·η, for the closed-form factor of a large network."""
 
-    kind = "sparse_gaussian"
     shocks: Array
     factor: SparseFactor
     q: float

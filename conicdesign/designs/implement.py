@@ -58,7 +58,8 @@ def implement(
     for label, how in design._broken.items():
         warn(
             f"Gaussian rounding breaks {label!r}: {how} (the relaxation has "
-            f"{relaxation.constraints.value[label]:.6g}). Use method='mixture' to keep it."
+            f"{relaxation.constraints.value[label]:.6g}). Use method='mixture' "
+            "(--method mixture) to keep it."
         )
     return design
 
@@ -114,14 +115,15 @@ def _require_size(size: int, method: str) -> None:
     if method == "exact" and size > exact.EXACT_SIZE:
         raise TooLargeError(
             f"The exact method takes blocks of up to {exact.EXACT_SIZE} units, and one has "
-            f"{size:,}. Use method='mixture', or split the problem with blocks=. An intercept "
-            "joins all blocks of a small problem."
+            f"{size:,}. Use method='mixture' (--method mixture), or split the problem with "
+            "blocks= (--blocks). An intercept joins all blocks of a small problem."
         )
     if size > LISTED_SIZE:
         raise TooLargeError(
             f"A mixture takes blocks of up to {LISTED_SIZE:,} units, and one has {size:,}. State "
-            "the constraints within smaller groups, such as FixedCount(villages), split the "
-            "problem with blocks=, or use method='gaussian', which may not keep the constraints."
+            "the constraints within smaller groups, as with FixedCount(villages) (--strata), "
+            "split the problem with blocks= (--blocks), or use method='gaussian' "
+            "(--method gaussian), which may not keep the constraints."
         )
 
 
@@ -139,7 +141,8 @@ def _require_kept(design: Design, marginals_met: bool) -> None:
     if merges and any(isinstance(constraints[label], FixedCount) for label in broken):
         remedy = (
             f"The groups of {merges[0]!r} may not add up to the count. To fix the number of groups "
-            "instead, make them the intervention units, or use cluster(..., fixed_count=True)."
+            "instead, make them the intervention units, or use cluster(..., fixed_count=True) "
+            "(--method complete-cluster)."
         )
     raise InfeasibleError(
         "The relaxation meets the constraints, but no 0/1 design was found that does. The closest "

@@ -128,7 +128,7 @@ def optimize(
     memory.require(
         np.sum(3 * rows * (25 * sizes + np.minimum(rows, 2000))),
         f"Lists of assignments for {sizes.sum():,.0f} units",
-        "Use method='gaussian', or a standard design.",
+        "Use method='gaussian' (--method gaussian), or a standard design.",
     )
 
     def each(function: partial[list[Mixture]], items: Sequence[object]) -> list[Mixture]:

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
@@ -19,10 +18,8 @@ _TRIAL_DRAWS = 512
 class Part(CovarianceBlock):
     """Shocks that are drawn together, and independently of all others.
 
-    The fields of a part are what an archive stores, and :meth:`assign` is part of its format.
+    :meth:`assign` is part of the archive's format.
     """
-
-    kind: ClassVar[str]
 
     @property
     @abstractmethod
@@ -52,7 +49,6 @@ class Part(CovarianceBlock):
 class Listed(Part):
     """Row i of ``assignments`` with probability ``weights[i]``."""
 
-    kind = "listed"
     shocks: Array
     assignments: Array
     weights: Array
@@ -96,7 +92,6 @@ class Listed(Part):
 class Exchangeable(Part):
     """Treat ``counts[i]`` shocks with probability ``weights[i]``, chosen uniformly."""
 
-    kind = "exchangeable"
     shocks: Array
     counts: Array
     weights: Array
@@ -153,7 +148,6 @@ class Shifted(Part):
     ``places`` gives each shock's position on the circle.
     """
 
-    kind = "shifted"
     shocks: Array
     places: Array
     length: int

@@ -33,7 +33,7 @@ def leave_out(problem: Problem, *, q: float | None = None) -> Design:
     """
     from scipy.stats import binom
 
-    q, groups = common_q(problem, q), _groups(problem, "leave_out", averaged=True)
+    q, groups = common_q(problem, q), _groups(problem, "The leave-out design", averaged=True)
     p = min(problem.p, _NEARLY_INFINITE)
     sizes = np.array([len(group) for group in groups])
     c = _direct_c(problem, sizes, p) if problem.other else 0.0
@@ -92,7 +92,7 @@ def one_per_group(problem: Problem) -> Design:
     """
     from scipy.optimize import brentq
 
-    groups, power = _groups(problem, "one_per_group", averaged=False), 1 / (problem.p + 1)
+    groups, power = _groups(problem, "One per group", averaged=False), 1 / (problem.p + 1)
 
     def part(group: Array) -> Exchangeable:
         if len(group) < 3:  # Exposure is then linear, and independent coins are optimal.
@@ -122,7 +122,8 @@ def _groups(problem: Problem, name: str, *, averaged: bool) -> list[Array]:
     raise InputError(
         f"{name} is for a W that links each unit to all the others in its group"
         f"{', by their average' * averaged}, as Exposure.from_groups(groups, leave_out=True) "
-        "does. For any other network use solve and implement."
+        "(--groups with --leave-out and --normalize) does. For any other network use "
+        "implement(relaxation) (--method auto)."
     )
 
 
@@ -133,8 +134,8 @@ def _direct_c(problem: Problem, sizes: Array, p: float) -> float:
     own = indicator(np.arange(len(problem.intervention_units)))
     if problem.target == "gate" or any((u._weights != own).nnz for u in problem.other.values()):
         raise InputError(
-            "leave_out knows the spillover effect beside a direct effect, and no other model. "
-            "Use solve and implement."
+            "The leave-out design knows the spillover effect beside a direct effect, and no "
+            "other model. Use implement(relaxation) (--method auto)."
         )
     n, alone = sizes[sizes > 1], np.sum(sizes == 1)
 

@@ -128,7 +128,10 @@ def common_q(problem: Problem, q: float | None) -> float:
     """The given probability of treatment, or else the problem's."""
     check_problem(problem)
     if q is None and problem._share.cost:
-        raise InputError("The problem's SoftBudget leaves q open. Pass q=solve(problem).q.")
+        raise InputError(
+            "The problem's SoftBudget leaves q open. Choose it with q=solve(problem).q "
+            "(--budget in its place)."
+        )
     return check_number("q", problem._share.q if q is None else q, 0, 1)
 
 

@@ -223,7 +223,8 @@ class Problem(Summarized):
                     "A direct effect needs every outcome unit to be an intervention unit too, and "
                     f"an unlabelled W to be square. W has shape {self.exposure.shape}, and the "
                     f"outcome units without a treatment are [{strangers}]. "
-                    "Give the exposure the full list of units on both sides."
+                    "Give the exposure the full list of units on both sides, with outcome_units= "
+                    "and intervention_units= (--units alone)."
                 )
             return self._own_treatment
         other = _as_exposure(value)
@@ -298,6 +299,6 @@ def _for_global_effect(matrices: list[Sparse]) -> list[Sparse]:
     if abs(first.sum()) <= 1e-12 * abs(first).sum():
         raise InputError(
             "The weights of W sum to zero, so the global effect does not involve the spillover "
-            "effect. Use target='spillover'."
+            "effect. Use target='spillover' (--target spillover)."
         )
     return [first / mean, *(other - other.sum() / first.sum() * first for other in others)]

@@ -138,9 +138,9 @@ class Program:
         if size > LISTED_SIZE:
             raise TooLargeError(
                 f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and this one joins "
-                f"{size:,}. Fix the count within smaller groups, as in FixedCount(villages), and "
-                "if the network connects those also set blocks=villages. Or use the standard "
-                "design complete(problem)."
+                f"{size:,}. Fix the count within smaller groups, as with FixedCount(villages) "
+                "(--strata), and if the network connects those also set blocks=villages "
+                "(--blocks). Or use the standard design complete(problem) (--method complete)."
             )
 
     def _limits(self, shocks: Array, own: Array, terms: Array) -> Limits | None:
@@ -204,6 +204,12 @@ def ask(
         yield label, answer
 
 
+def stacked(constraints: Mapping[str, Constraint], method: str, scope: Scope) -> Sparse:
+    """The rows of units that each constraint answers with, one below the other."""
+    parts = [links for _, links in ask(constraints, method, scope)]
+    return sparse.vstack([sparse.csr_array((0, len(scope.units))), *parts], format="csr")
+
+
 def build_program(
     model: Model, units: Units, constraints: Mapping[str, Constraint], q: float, blocks: str | Array
 ) -> Program:
@@ -211,15 +217,10 @@ def build_program(
 
     ``blocks`` is "exact", "auto", or a label per unit. Constraints join blocks in every case.
     """
-    scope, size = Scope._of(units, q), len(units)
-
-    def stacked(method: str) -> Sparse:
-        parts = [links for _, links in ask(constraints, method, scope)]
-        return sparse.vstack([sparse.csr_array((0, size)), *parts], format="csr")
-
-    source = components(stacked("_merges"))
+    scope = Scope._of(units, q)
+    source = components(stacked(constraints, "_merges", scope))
     model, merge = model.merged(source), indicator(source)
-    joins = stacked("_links") @ merge
+    joins = stacked(constraints, "_links", scope) @ merge
     exact = components(model.reach, model.covariate_reach, joins)
     if not isinstance(blocks, str):
         labels = components(indicator(blocks).T @ merge, joins)

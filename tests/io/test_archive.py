@@ -1,9 +1,10 @@
 import json
+import shutil
 import struct
 import subprocess
 import sys
 import zipfile
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 import conicdesign as cd
 from conicdesign.exposure.units import id_text
-from conicdesign.io.archive import container
+from conicdesign.io.archive import container, schema
 from tests.io.designs import FOLDER, IDS, MAKERS, TABLE, facts
 
 pytestmark = pytest.mark.filterwarnings("ignore:The normal interval")
@@ -232,3 +233,35 @@ def test_what_would_not_open_again_is_not_written(tmp_path, monkeypatch):
     with pytest.raises(cd.InputError, match="would not open again"):
         cd.save(design, tmp_path / "design.zip")
     assert not list(tmp_path.iterdir())
+
+
+ESTIMATES = json.loads((FOLDER / "v1_estimates.json").read_text())
+
+
+@pytest.mark.parametrize("name", ESTIMATES)
+def test_released_archives_give_their_estimates(name):
+    design, known = cd.load(FOLDER / f"v1_{name}.zip"), ESTIMATES[name]
+    g = design.draw(seed=known["seed"])
+    y = design.problem.exposure.apply(g) ** 2
+    fit = cd.estimate(design, g, y, vcov="design")
+    assert [fit.coef.tolist(), fit.se.tolist()] == [pytest.approx(known[k]) for k in ("coef", "se")]
+    test = cd.randomization_test(design, g, y, seed=0, draws=199, statistic="estimate")
+    assert test.pvalue == known["pvalue"]
+
+
+def test_every_field_of_a_stored_class_is_in_the_schema():
+    for kind, keys in schema.CLASSES.values():
+        assert {field.name for field in fields(kind)} == set(keys)
+
+
+@pytest.mark.parametrize("folder", ["", "design/", "My files\\design\\"])
+def test_an_archive_that_was_unpacked_or_packed_again_opens(tmp_path, folder):
+    def as_on_a_mac(members):
+        own = {folder + name: members.pop(name) for name in list(members)}
+        members |= own | {"__MACOSX/._design": b"x", f"{folder}.DS_Store": b"x", "empty/": b""}
+
+    path = repacked(tmp_path, as_on_a_mac)
+    assert facts(cd.load(path)) == facts(cd.load(SAVED))
+    if "\\" not in folder:
+        shutil.unpack_archive(path, tmp_path / "unpacked")
+        assert facts(cd.load(tmp_path / "unpacked")) == facts(cd.load(SAVED))

@@ -2,14 +2,19 @@
 
 import hashlib
 import json
+import operator
+import posixpath
+import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 from conicdesign import memory
-from conicdesign.errors import InputError, TooLargeError
+from conicdesign.errors import InputError, TooLargeError, listing
 from conicdesign.io.tables.source import FilePath
 
 FORMAT = "conicdesign design"
@@ -23,6 +28,18 @@ MAX_TEXT_BYTES = 200_000_000
 MANIFEST, CONTENT, CHECKSUMS = "manifest.json", "content.json", "SHA256SUMS"
 POOLS = ("floats.bin", "integers.bin", "bits.bin")
 _COMPRESSED_UP_TO = 50_000_000
+_LITTER = re.compile(r"/$|(?:^|/)(?:__MACOSX/|\._|(?:\.DS_Store|Thumbs\.db|desktop\.ini)$)")
+
+
+class _File(NamedTuple):
+    name: str
+    size: int
+    open: Callable[[], IO[bytes]]
+
+    def read(self, most: int = MAX_BYTES) -> bytes:
+        """No more than the stated size is ever unpacked, whatever the data would give."""
+        with self.open() as file:
+            return file.read(min(self.size, most))
 
 
 def write_members(
@@ -43,14 +60,21 @@ def write_members(
 def read_members(path: FilePath) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The manifest and the other members, once their version, sizes and checksums are checked."""
     try:
-        with zipfile.ZipFile(Path(path).expanduser()) as archive:
-            manifest = _manifest(archive, path)
-            sizes = {info.filename: info.file_size for info in archive.infolist()}
+        with ExitStack() as stack:
+            place = Path(path).expanduser()
+            if place.is_dir():
+                files = _unwrapped(_in_folder(place))
+            else:
+                files = _unwrapped(_in_zip(stack.enter_context(zipfile.ZipFile(place))))
+            manifest = _manifest(files, path)
+            sizes = {name: file.size for name, file in files.items()}
             _check_sizes(sizes, path)
-            if sorted(archive.namelist()) != sorted([MANIFEST, CONTENT, *POOLS, CHECKSUMS]):
-                raise damaged(path, "files were added to it or taken from it")
+            if odd := set(files) ^ {MANIFEST, CONTENT, *POOLS, CHECKSUMS}:
+                raise damaged(
+                    path, f"files were added to it or taken from it ({listing(sorted(odd))})"
+                )
             memory.require(sum(sizes.values()) / 4, f"Opening {path}", "Use a larger machine.")
-            members = {name: _read(archive, name) for name in sizes}
+            members = {name: file.read() for name, file in files.items()}
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeError) as error:
@@ -68,15 +92,15 @@ def damaged(path: FilePath, how: str) -> InputError:
     return InputError(f"{path} was changed or damaged after it was saved: {how}. Use the original.")
 
 
-def _manifest(archive: zipfile.ZipFile, path: FilePath) -> dict[str, Any]:
+def _manifest(files: Mapping[str, _File], path: FilePath) -> dict[str, Any]:
     try:
-        manifest = json.loads(_read(archive, MANIFEST, 100_000))
-        ours, newer = manifest["format"] == FORMAT, manifest["version"] > VERSION
+        manifest = json.loads(files[MANIFEST].read(100_000))
+        ours = manifest["format"] == FORMAT and operator.index(manifest["version"]) >= 1
     except (KeyError, TypeError, ValueError):
         ours = False
     if not ours:
         raise InputError(f"{path} is not a design archive. Give the file that conicdesign wrote.")
-    if newer:
+    if manifest["version"] > VERSION:
         raise InputError(
             f"{path} has format version {manifest['version']}, from a newer conicdesign. This one "
             f"reads up to version {VERSION}. Upgrade conicdesign."
@@ -84,13 +108,40 @@ def _manifest(archive: zipfile.ZipFile, path: FilePath) -> dict[str, Any]:
     return manifest
 
 
-def _read(archive: zipfile.ZipFile, name: str, most: int = MAX_BYTES) -> bytes:
-    """No more than the stated size is ever unpacked, whatever the data would give."""
-    info = archive.getinfo(name)
-    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise zipfile.BadZipFile("it was packed again by another method")
-    with archive.open(info) as member:
-        return member.read(min(info.file_size, most))
+def _in_zip(archive: zipfile.ZipFile) -> list[_File]:
+    def opened(info: zipfile.ZipInfo) -> IO[bytes]:
+        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise zipfile.BadZipFile("it was packed again by another method: unpack it")
+        return archive.open(info)
+
+    return [
+        _File(info.filename.replace("\\", "/"), info.file_size, partial(opened, info))
+        for info in archive.infolist()
+    ]
+
+
+def _in_folder(folder: Path) -> list[_File]:
+    found = (path for pattern in ("*", "*/*") for path in folder.glob(pattern) if path.is_file())
+    return [
+        _File(path.relative_to(folder).as_posix(), path.stat().st_size, partial(_open, path))
+        for path in found
+    ]
+
+
+def _open(path: Path) -> IO[bytes]:
+    return path.open("rb")
+
+
+def _unwrapped(files: list[_File]) -> dict[str, _File]:
+    """The files by name, less the folders around them and what file managers leave behind."""
+    files = [file for file in files if not _LITTER.search(file.name)]
+    folder = posixpath.commonpath(
+        [posixpath.dirname(file.name.lstrip("/")) for file in files] or [""]
+    )
+    named = {posixpath.relpath(file.name.lstrip("/"), folder or "."): file for file in files}
+    if len(named) < len(files):
+        raise zipfile.BadZipFile("it holds a file twice")
+    return named
 
 
 def _check_sizes(sizes: Mapping[str, int], what: object) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from conicdesign.designs.design import Design, check_design
 from conicdesign.errors import InputError, TooLargeError
-from conicdesign.io.archive import container, records, values
+from conicdesign.io.archive import container, records, schema, values
 from conicdesign.io.atomic import atomic_write
 from conicdesign.io.tables.source import FilePath
 
@@ -41,13 +41,15 @@ def save(design: Design, path: FilePath, *, force: bool = False) -> None:
 def load(path: FilePath) -> Design:
     """Open a saved design. It gives the same assignment for the same seed, on any machine.
 
-    A file that is truncated, changed, foreign or from a newer version is refused. A constraint
-    that was written as code comes back as the linear rows that it stated.
+    It may have been unpacked to a folder, or packed again. A file that is truncated, changed,
+    foreign or from a newer version is refused. A constraint that was written as code comes back as
+    the linear rows that it stated.
     """
     manifest, members = container.read_members(path)
     try:
-        design = records.restore_design(values.decode(members))
-        unchanged = design.fingerprint == manifest["fingerprint"]
+        design = records.restore_design(schema.current(values.decode(members), manifest["version"]))
+        claims = {"fingerprint": design.fingerprint, "method": design.method}
+        changed = [key for key, value in claims.items() if manifest[key] != value]
     except TooLargeError:
         raise
     except (
@@ -59,8 +61,8 @@ def load(path: FilePath) -> Design:
         ValueError,
     ) as error:
         raise container.damaged(path, f"its content is not a design ({error})") from error
-    if not unchanged:
-        raise container.damaged(path, "its fingerprint does not match")
+    if changed:
+        raise container.damaged(path, f"its {changed[0]} does not match")
     return design
 
 

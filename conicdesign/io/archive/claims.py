@@ -1,0 +1,201 @@
+"""What a design claims, each held against the distribution that is really drawn."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from conicdesign.designs.design import Design
+from conicdesign.designs.exact import hull_limit
+from conicdesign.designs.gaussian import Gaussian, Rounded, SparseGaussian
+from conicdesign.designs.parts import Exchangeable, Listed, Part, Shifted
+from conicdesign.errors import InputError
+from conicdesign.inference.analysis import Analysis
+from conicdesign.linalg import Array, components, indicator, members
+from conicdesign.problem.program import stacked
+from conicdesign.relaxation.certificate import Certificate
+from conicdesign.relaxation.factors import Factor
+from conicdesign.relaxation.solve import certificate_of
+
+_SLACK = 1e-6
+"""How much better than what is found a claim may be, for rounding on another machine."""
+
+_MODESTY = 1e-4
+"""How much worse."""
+
+OPTIMISED = ("gaussian", "mixture", "exact")
+
+_PARTS: dict[str, tuple[type, ...]] = {
+    "gaussian": (Rounded,),
+    "mixture": (Listed, Rounded),
+    "exact": (Listed,),
+    "bernoulli": (),
+    "listed": (Listed,),
+    "shifted blocks": (Shifted,),
+    **dict.fromkeys(
+        ("complete", "stratified", "cluster", "leave-out", "one per group", "non-recentered"),
+        (Exchangeable,),
+    ),
+}
+"""The kinds of part that each method draws."""
+
+
+class Check(NamedTuple):
+    """One claim, whether it holds, and what was found."""
+
+    check: str
+    passed: bool
+    detail: str
+
+    @classmethod
+    def of(cls, check: str, faults: Iterator[str], otherwise: str) -> "Check":
+        """The claim that fails by the first of ``faults``."""
+        fault = next(faults, None)
+        return cls(check, fault is None, fault or otherwise)
+
+
+def checks_of(design: Design) -> Iterator[Check]:
+    """All that can be checked from the design alone."""
+    own = Check.of("distribution", _distribution_faults(design), f"is a {design.method} design")
+    yield own
+    if (claimed := design.certificate) is None:
+        return
+    subject = Check.of("subject", _subject_faults(design, claimed), "is this design's problem")
+    yield subject
+    yield from _bound_checks(design, claimed)
+    if own.passed and subject.passed:
+        yield Check.of("draws", _draw_faults(design, claimed), "follow from the certified solution")
+        if design.method != "gaussian":
+            broken = (f"breaks {label!r}: {how}" for label, how in design._broken.items())
+            yield Check.of("constraints", broken, "hold on the 0/1 design")
+            yield _variance_check(design, claimed)
+
+
+def _distribution_faults(design: Design) -> Iterator[str]:
+    """Estimates are recentered on the stated probabilities, so those must be the true ones."""
+    moments, method, parts = design._moments, design.method, design._parts
+    if method not in _PARTS or not all(isinstance(part, _PARTS[method]) for part in parts):
+        yield f"is not of the kind {method!r}"
+    if (method in OPTIMISED) != (design.certificate is not None):
+        yield f"a {method} design {'needs a' if method in OPTIMISED else 'has no'} certificate"
+    covered = sum(len(part.shocks) for part in parts)
+    if covered != np.sum(moments.block_of >= 0):
+        yield "its parts overlap"
+    if method not in (*OPTIMISED, "cluster") and len(moments.shock_means) < len(moments.source):
+        yield f"a {method} design does not merge units"
+    if method not in (*OPTIMISED, "cluster", "bernoulli") and covered < len(moments.shock_means):
+        yield f"a {method} design flips no coins"
+    if not np.all((moments.shock_means >= 0) & (moments.shock_means <= 1)):
+        yield "a probability is outside 0 to 1"
+    for part in parts:
+        if not np.allclose(_means(part), moments.shock_means[part.shocks], rtol=0, atol=_SLACK):
+            yield "it does not treat units with the stated probabilities"
+
+
+def _means(part: Part) -> Array | float:
+    """The true probabilities of treatment, or NaN if the part is no distribution."""
+    if isinstance(part, Listed | Exchangeable):
+        proper = part.weights.min() >= 0 and math.isclose(part.weights.sum(), 1, abs_tol=_SLACK)
+        return math.nan if not proper else part.means if isinstance(part, Listed) else part.mean
+    assert isinstance(part, Rounded | Shifted)
+    some = np.arange(len(part.shocks))
+    some = some[:: 1 + len(some) // 200] if isinstance(part, SparseGaussian) else some
+    if isinstance(part, Rounded):
+        return part.q if np.allclose(part.latent_variances(some), 1, atol=_SLACK) else math.nan
+    return part.q if np.array_equal(np.sort(part.places), some) else math.nan
+
+
+def _subject_faults(design: Design, claimed: Certificate) -> Iterator[str]:
+    """A certificate for another q, or for more merged units, bounds another problem."""
+    problem, program, moments = design.problem, claimed._proof.program, design._moments
+    if not np.allclose(moments.shock_means, program.q, rtol=0, atol=1e-9):
+        yield f"is for q = {program.q:g}, but the design treats {moments.means.mean():.6g}"
+    if program.q > problem._share.q + 1e-9 or (problem.q or program.q) > program.q + 1e-9:
+        yield f"is for q = {program.q:g}, which the problem's budget does not allow"
+    source = components(stacked(problem._constraints, "_merges", program.scope))
+    if not np.array_equal(source, program.source) or not np.array_equal(source, moments.source):
+        yield "is for other merged units than the constraints ask for"
+    blocks = indicator(program.labels).T
+    links = [stacked(problem._constraints, "_links", program.scope) @ indicator(source)]
+    links += [program.model.reach, program.model.covariate_reach] * program.exact
+    if components(blocks, *links).max() != program.labels.max():
+        yield "splits into blocks what belongs together"
+
+
+def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
+    proof = claimed._proof
+    try:
+        found = certificate_of(proof, *proof.bounds())
+    except (ArithmeticError, IndexError, TypeError, ValueError, np.linalg.LinAlgError) as error:
+        yield Check("bounds", False, f"cannot be worked out ({error})")
+        return
+    yield Check(
+        "lower bound",
+        1 - _MODESTY <= claimed.lower_bound / (found.lower_bound or math.nan) <= 1 + _SLACK,
+        f"{found.lower_bound:.9g}, claimed {claimed.lower_bound:.9g}",
+    )
+    yield Check(
+        "upper bound",
+        1 - _SLACK <= claimed.upper_bound / (found.upper_bound or math.nan) <= 1 + _MODESTY,
+        f"{found.upper_bound:.9g}, claimed {claimed.upper_bound:.9g} (gap {found.gap:.1e})",
+    )
+    yield Check(
+        "feasibility",
+        found.violation <= _SLACK and abs(claimed.violation) <= _SLACK,
+        f"largest violation {found.violation:.1e}, claimed {claimed.violation:.1e}",
+    )
+
+    # An extra row is either a nonlinear constraint's, and noted, or must hold for all assignments.
+    extra = [
+        (b, block, m)
+        for b, (block, m) in enumerate(zip(proof.program.blocks, proof.multipliers, strict=True))
+        if (m.assumed is not None or m.assumed_limit) and not block.nonlinear
+    ]
+    if extra:
+        holds = len(design._shifts) == len(proof.multipliers) and all(
+            m.assumed is not None
+            and hull_limit(block, proof.program.q, m.assumed, design._shifts[b])[0]
+            <= m.assumed_limit + 1e-9 * np.abs(m.assumed).sum()
+            for b, block, m in extra
+        )
+        yield Check("all assignments", holds, f"the bound of {len(extra):,} blocks, by enumeration")
+
+
+def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
+    """Rounding must round the certified matrix, and an exact design must have it."""
+    proof, moments = claimed._proof, design._moments
+    for shocks, factor in zip(members(proof.program.labels), proof.factors, strict=True):
+        at = moments.block_of[shocks[0]]
+        if at < 0 and len(shocks) == 1:
+            continue
+        if at < 0 or not np.array_equal(design._parts[at].shocks, shocks):
+            yield "are not made in the certificate's blocks"
+            continue
+        part, probes = design._parts[at], np.sin(np.outer(1 + shocks, np.arange(1, 4)))
+        if isinstance(part, Gaussian | SparseGaussian):
+            drawn = _times(part._factor, probes)
+        elif design.method == "exact":
+            drawn = part.multiply(probes) / proof.program.variance
+        else:
+            continue
+        if not np.allclose(drawn, _times(factor, probes), rtol=0, atol=_SLACK * len(shocks) ** 0.5):
+            yield "do not have the certified correlations"
+    if design.method == "mixture" and {type(part) for part in design._parts} == {Gaussian}:
+        yield "are rounded, and come from no list"
+
+
+def _times(factor: Factor, vectors: Array) -> Array:
+    """FF'·V."""
+    if isinstance(factor, np.ndarray):
+        return factor @ (factor.T @ vectors)
+    return factor @ factor.transposed_times(vectors)
+
+
+def _variance_check(design: Design, claimed: Certificate) -> Check:
+    """No design within the constraints beats the bound, and a list can be anything."""
+    try:
+        ratio = Analysis.of(design).worst_case_variance() / claimed.variance_bound
+    except InputError as error:
+        return Check("variance", True, f"is infinite for some effect: {error}")
+    return Check("variance", ratio >= 1 - _MODESTY, f"is {ratio:.6g} times the bound")

@@ -1,0 +1,106 @@
+"""What an archive stores, written out. Classes may change, but nothing here may.
+
+To store more, raise the container's ``VERSION``, and add to ``_UPGRADES`` what brings the content
+of the version before up to it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from conicdesign.constraints.balance import Balance
+from conicdesign.constraints.budget import Budget, SoftBudget
+from conicdesign.constraints.correlation import CorrelationBounds, Independent, Together
+from conicdesign.constraints.count import FixedCount
+from conicdesign.constraints.linear import Linear
+from conicdesign.constraints.rows import Rows
+from conicdesign.designs.gaussian import Gaussian, SparseGaussian
+from conicdesign.designs.parts import Exchangeable, Listed, Shifted
+from conicdesign.io.archive.recorded import Recorded
+from conicdesign.relaxation.factors import SparseFactor
+
+Record = dict[str, Any]
+
+CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "Balance": (Balance, ("covariates", "max_ratio", "label")),
+    "Budget": (Budget, ("q", "at_most", "label")),
+    "CorrelationBounds": (CorrelationBounds, ("lower", "upper", "pairs", "label")),
+    "FixedCount": (FixedCount, ("strata", "count", "label")),
+    "Independent": (Independent, ("groups", "label")),
+    "Linear": (Linear, ("matrix", "lower", "upper", "units", "label")),
+    "SoftBudget": (SoftBudget, ("cost", "label")),
+    "Together": (Together, ("groups", "label")),
+    "Recorded": (Recorded, ("stated", "q", "nonlinear_units", "label")),
+    "Rows": (Rows, ("lower", "upper", "vectors", "owner", "first", "second", "weight")),
+    "SparseFactor": (SparseFactor, ("exposure", "basis", "scale", "inner", "idle")),
+    "Gaussian": (Gaussian, ("shocks", "axes", "scales", "q")),
+    "SparseGaussian": (SparseGaussian, ("shocks", "factor", "q")),
+    "Listed": (Listed, ("shocks", "assignments", "weights")),
+    "Exchangeable": (Exchangeable, ("shocks", "counts", "weights")),
+    "Shifted": (Shifted, ("shocks", "places", "length", "q")),
+}
+"""By stored name, the only classes that loading ever makes, and their keys.
+
+Each key is read as an attribute, and given back as a keyword argument.
+"""
+
+NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
+
+_KEYS = {
+    "design": (
+        "problem",
+        "method",
+        "source",
+        "means",
+        "parts",
+        "certificate",
+        "shifts",
+        "nonlinear",
+    ),
+    "problem": (
+        *("outcome_units", "intervention_units", "labelled", "W", "notes", "other", "covariates"),
+        *("intercept", "p", "blocks", "target", "constraints", "no_direct", "expected_exposure"),
+    ),
+    "certificate": ("bounds", "violation", "q", "labels", "exact", "sparse", "c", "rows", "blocks"),
+}
+
+
+def _from_1(record: Record) -> Record:
+    return record | {
+        "problem": record["problem"] | {"no_direct": False, "expected_exposure": False}
+    }
+
+
+_UPGRADES: tuple[Callable[[Record], Record], ...] = (_from_1,)
+
+
+def current(record: Record, version: int) -> Record:
+    """The content of any version as that of today's, with no key more or less."""
+    for upgrade in _UPGRADES[version - 1 :]:
+        record = upgrade(record)
+    _check_keys(record, _KEYS["design"])
+    _check_keys(record["problem"], _KEYS["problem"])
+    if record["certificate"] is not None:
+        _check_keys(record["certificate"], _KEYS["certificate"])
+    return record
+
+
+def pack(value: Any) -> Any:
+    """An object of a stored class as its name and keys. Any other value stays."""
+    if type(value) not in NAMES:
+        return value
+    name = NAMES[type(value)]
+    return {"class": name} | {key: pack(getattr(value, key)) for key in CLASSES[name][1]}
+
+
+def unpack(value: Any) -> Any:
+    """The inverse of :func:`pack`."""
+    if not isinstance(value, dict) or value.get("class") not in CLASSES:
+        return value
+    kind, keys = CLASSES[value["class"]]
+    _check_keys(value, ("class", *keys))
+    return kind(**{key: unpack(value[key]) for key in keys})
+
+
+def _check_keys(record: Record, keys: tuple[str, ...]) -> None:
+    if odd := set(record) ^ set(keys):
+        raise ValueError(f"it has or lacks the key {min(map(str, odd))!r}")
