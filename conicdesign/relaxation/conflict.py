@@ -39,7 +39,7 @@ def explain(problem: Problem) -> InfeasibleError | SolverError:
             "all, and without any one of them the others can hold. Loosen or remove one."
         )
     if not problem._share.fixed and depends_on_q(problem._program(problem._share.q, conflict)):
-        message += " Only a grid of q was tried: if you know one that works, set it with Budget."
+        message += " Only a grid of q was tried. If one works, set it with Budget (--budget)."
     return InfeasibleError(message, conflict)
 
 

@@ -152,7 +152,7 @@ def solve_newton(
     memory.require(
         14.0 * (size + 2 * len(limits or ())) ** 2,
         f"The dual of a block of {size:,} units, with constraints or at p = ∞,",
-        "Split it with blocks=, or choose p = 1 or 2 without constraints.",
+        "Split it with blocks= (--blocks), or choose p = 1 or 2 without constraints.",
     )
     # Rescale A so that the starting λ averages 1. A quarter more keeps M's powers tame.
     level = diagonal.mean()

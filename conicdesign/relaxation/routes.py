@@ -69,13 +69,13 @@ def plan(program: Program, solver: str) -> list[Task]:
 def _require_dual(block: Block) -> None:
     if block.nonlinear:
         raise InputError(
-            f"Constraint {block.nonlinear[0].label!r} is not linear, so solver='dual' cannot take "
-            "it. Use solver='auto'."
+            f"Constraint {block.nonlinear[0].label!r} is not linear, so the dual cannot take "
+            "it. Use solver='auto' (--solver auto)."
         )
     if not dual_applies(block):
         raise TooLargeError(
-            f"A block has {len(block.limits or ()):,} constraint rows, and solver='dual' takes at "
-            f"most {newton.MAX_ROWS:,}. Use solver='auto'."
+            f"A block has {len(block.limits or ()):,} constraint rows, and the dual takes at "
+            f"most {newton.MAX_ROWS:,}. Use solver='auto' (--solver auto)."
         )
 
 

@@ -119,11 +119,12 @@ def _warn_of_gaps(relaxation: Relaxation, gap: float, settings: Settings) -> Non
     if gap > settings.tol:
         cause = "The time limit was reached" if settings.expired else "No solver got closer"
         warn(
-            f"{cause}: the largest certified gap is {gap:.2g}, above tol={settings.tol:g}. The "
+            f"{cause}: the largest certified gap is {gap:.2g}, above {settings.tol:g}. The "
             f"covariance is feasible, and the gap of the whole problem is {whole:.2g}."
         )
     elif whole > max(0.02, 2 * settings.tol) and isinstance(relaxation.problem._blocks, str):
         warn(
             f"Splitting the problem into blocks leaves a certified gap of {whole:.2g}, because "
-            "the covariates tie the blocks together. Use blocks='exact' to close it."
+            "the covariates tie the blocks together. Use blocks='exact' (--blocks exact) to "
+            "close it."
         )

@@ -6,9 +6,11 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import redirect_stdout
 from typing import Any
+
+from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.errors import TooLargeError
@@ -18,7 +20,10 @@ logger = logging.getLogger(__name__)
 CVXPY_LOCK = threading.RLock()
 """CVXPY is not thread-safe, and Dask may run tasks in threads."""
 
-_REMEDY = "Use solver='auto' or 'dual', or split the problem with blocks=."
+Call = Callable[[threading.Event], Any]
+"""Runs a solver, which should give up once the event is set."""
+
+_REMEDY = "Use solver='auto' (--solver auto), or split the problem with blocks= (--blocks)."
 
 
 class Solver(ABC):
@@ -46,7 +51,7 @@ class Solver(ABC):
             self.name.upper(), canon_backend="SCIPY", solver_opts={}
         )
         options = self._options(accuracy, min(max(deadline - time.time(), 1e-3), 1e9), saddle)
-        raw = self._run(lambda: chain.solve_via_data(problem, data, solver_opts=options))
+        raw = self._run(self._call(chain.solver, data, options))
         solution = chain.invert(raw, inverse)
         logger.debug(
             "%s: %s after %s iterations", self.name, solution.status, solution.attr.get("num_iters")
@@ -55,6 +60,10 @@ class Solver(ABC):
             problem.unpack(solution)
         return solution.status
 
+    def _call(self, interface: Any, data: dict[str, Any], options: dict[str, Any]) -> Call:
+        """What runs the solver, given CVXPY's ``interface`` to it."""
+        return lambda _: interface.solve_via_data(data, False, False, options)
+
     @abstractmethod
     def _floats(self, order: int) -> float: ...
 
@@ -62,7 +71,7 @@ class Solver(ABC):
     def _options(self, accuracy: float, seconds: float, saddle: bool) -> dict[str, Any]: ...
 
     @abstractmethod
-    def _run(self, call: Callable[[], Any]) -> Any: ...
+    def _run(self, call: Call) -> Any: ...
 
 
 class _Scs(Solver):
@@ -71,7 +80,7 @@ class _Scs(Solver):
     name, largest_cone = "scs", 2_000
 
     def _floats(self, order: int) -> float:
-        return 150.0 * order**2
+        return 220.0 * order**2
 
     def _options(self, accuracy: float, seconds: float, saddle: bool) -> dict[str, Any]:
         # The model is balanced, so the best scale is near 1, and adapting it starts from there.
@@ -87,11 +96,11 @@ class _Scs(Solver):
             "linear_solver": "qdldl",
         }
 
-    def _run(self, call: Callable[[], Any]) -> Any:
+    def _run(self, call: Call) -> Any:
         import scs
 
         with redirect_stdout(io.StringIO()) as printed:  # Its warnings ignore verbose=False.
-            raw = call()
+            raw = call(threading.Event())  # It watches for Ctrl-C itself.
         if printed.getvalue():
             logger.debug("scs: %s", printed.getvalue().strip())
         if raw["info"]["status_val"] == scs.SIGINT:
@@ -111,18 +120,44 @@ class _Clarabel(Solver):
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy / 10)
         return {**tolerances, "time_limit": seconds, "max_threads": 1}
 
-    def _run(self, call: Callable[[], Any]) -> Any:
+    def _call(self, interface: Any, data: dict[str, Any], options: dict[str, Any]) -> Call:
+        """CVXPY has no way to pass on the callback that stops Clarabel."""
+        import clarabel
+        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+        quadratic = sparse.triu(data.get("P", sparse.csc_array((len(data["c"]),) * 2))).tocsc()
+        cones, settings = (
+            dims_to_solver_cones(data["dims"]),
+            interface.parse_solver_opts(False, options),
+        )
+
+        def call(stop: threading.Event) -> Any:
+            solver = clarabel.DefaultSolver(
+                quadratic, data["c"], data["A"], data["b"], cones, settings
+            )
+            solver.set_termination_callback(lambda _: stop.is_set())
+            return solver.solve()
+
+        return call
+
+    def _run(self, call: Call) -> Any:
         """Clarabel never looks for Ctrl-C, so wait for it in a thread that does."""
         result: Future[Any] = Future()
+        stop = threading.Event()
 
         def work() -> None:
             try:
-                result.set_result(call())
+                result.set_result(call(stop))
             except BaseException as error:
                 result.set_exception(error)
 
         threading.Thread(target=work, daemon=True).start()
-        return result.result()
+        try:
+            while not wait([result], 0.1).done:  # On Windows, only a timed wait can be interrupted.
+                pass
+            return result.result()
+        finally:
+            stop.set()
 
 
 SOLVERS: dict[str, Solver] = {solver.name: solver for solver in (_Scs(), _Clarabel())}

@@ -13,7 +13,7 @@ import pytest
 
 import conicdesign as cd
 from conicdesign import memory
-from conicdesign.relaxation import conic, newton
+from conicdesign.relaxation import conic, newton, solvers
 from conicdesign.relaxation.solvers import SOLVERS
 from tests.relaxation.reference import CONIC, ROUTES, assert_certified, network, solved
 
@@ -87,9 +87,9 @@ name, size = sys.argv[1], int(sys.argv[2])
 solver, run = SOLVERS[name], SOLVERS[name]._run
 
 def interrupted(call):
-    def announced():
+    def announced(stop):
         os.write(1, b"started")
-        result = call()
+        result = call(stop)
         if name != "scs" or result["info"]["status"] != "interrupted":
             os.write(1, b"ran to its end")
         return result
@@ -114,8 +114,26 @@ def test_ctrl_c_stops_the_solver_and_starts_no_other(solver, size):
     assert ended.stdout == "started"
 
 
+def test_clarabel_stops_working_after_ctrl_c(monkeypatch):
+    solver, results = SOLVERS["clarabel"], []
+    run = solver._run
+
+    def interrupt(futures, _):
+        results.extend(futures)
+        raise KeyboardInterrupt
+
+    def after_the_interrupt(call):
+        return run(lambda stop: stop.wait(60) and call(stop))
+
+    monkeypatch.setattr(solvers, "wait", interrupt)
+    monkeypatch.setattr(solver, "_run", after_the_interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        cd.solve(cd.Problem(network(10)), solver="clarabel")
+    assert str(results[0].result().status) == "CallbackTerminated"
+
+
 def test_the_warnings_of_scs_are_not_printed(capsys):
-    def noisy():
+    def noisy(_):
         sys.stdout.write("WARNING")
         return {"info": {"status_val": 1}}
 
