@@ -8,7 +8,17 @@ from pathlib import Path
 import click
 import psutil
 
-SECTIONS = ("solving", "peers", "designs", "scale", "efficiency", "coverage", "size", "paper")
+SECTIONS = (
+    "reading",
+    "solving",
+    "peers",
+    "designs",
+    "scale",
+    "efficiency",
+    "coverage",
+    "size",
+    "paper",
+)
 
 
 @click.command()

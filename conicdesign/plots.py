@@ -1,5 +1,6 @@
 """Pictures. Each function draws on ``ax``, or on new axes, and returns them."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -84,7 +85,8 @@ def network(W: Exposure, g: Any, ax: Any = None, *, positions: pd.DataFrame | No
     receivers, senders = W._weights.nonzero()
     edges = np.column_stack([node[receivers], senders])
     if positions is None:
-        nx = import_extra("networkx", "networkx")
+        import networkx as nx
+
         graph = nx.empty_graph(len(treated) + len(only_outcome))
         graph.add_edges_from(edges.tolist())
         points = np.array(list(nx.spring_layout(graph, seed=0).values()))
@@ -215,8 +217,9 @@ def _check(value: object, *kinds: type) -> None:
 
 
 def _text(label: object) -> str:
-    """A label that matplotlib will not read as mathematics."""
-    return str(label).replace("$", r"\$").replace("=inf", "=∞")
+    """A label that matplotlib will neither read as mathematics nor hide for its underscore."""
+    text = re.sub(r"\bp=inf\b", "p=∞", str(label)).replace("$", r"\$")
+    return f"\u200b{text}" if text.startswith("_") else text
 
 
 def _shown(count: int, total: int) -> str:

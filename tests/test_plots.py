@@ -63,7 +63,22 @@ def test_comparison_and_power_keep_labels_as_text(ax):
 
 
 def test_the_randomisation_distribution(ax):
-    test = cd.randomization_test(DESIGN, G, HOUSEHOLDS.wealth, draws=500, seed=0)
+    test = cd.randomization_test(
+        DESIGN, G, HOUSEHOLDS.wealth, draws=500, seed=0, statistic="estimate"
+    )
     cd.plots.randomization(test, ax)
     assert ax.lines[0].get_xdata()[0] == test.estimate
     assert sum(bar.get_height() for bar in ax.patches) >= 495
+
+
+def test_the_studentised_distribution_shows_the_p_value(ax):
+    test = cd.randomization_test(DESIGN, G, HOUSEHOLDS.wealth, draws=500, seed=0)
+    observed = cd.plots.randomization(test, ax).lines[0].get_xdata()[0]
+    beyond = sum(bar.get_height() for bar in ax.patches if bar.get_center()[0] > observed)
+    assert beyond / 500 == pytest.approx(test.pvalue, abs=0.02)
+
+
+def test_labels_are_shown_as_they_are(ax):
+    table = cd.compare({"_draft": DESIGN, "arm=info": DESIGN, "p=inf": DESIGN}, 2)
+    texts = cd.plots.comparison(table, ax).get_legend().get_texts()
+    assert [text.get_text().strip("\u200b") for text in texts] == ["_draft", "arm=info", "p=∞"]

@@ -22,12 +22,13 @@ from conicdesign.cli.common import (
     reads_files,
     say,
     vcov_option,
+    warn_of_unused,
     watched,
 )
 from conicdesign.errors import InputError
 
 if TYPE_CHECKING:
-    from conicdesign.io.network import Files
+    from conicdesign.io.files import Files
 
 _treatment = option(
     "--treatment", metavar="COLUMN", help="In the assignment file. Default: treated."
@@ -133,9 +134,12 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
         **{key: given[key] for key in ("target", "p", "expected_exposure")},
         "exposure": cd.AnyTreated(problem.exposure) if given["any_treated"] else None,
     }
+    files.check_used()
     texts, data = [], {}
-    for name, fit in cd.estimate(design, g, y, vcov=given["vcov"], **model).items():
-        table = fit.tidy(level)
+    fits = cd.estimate(design, g, y, vcov=given["vcov"], **model)
+    tables = fits.tidy(level)
+    for name, fit in fits.items():
+        table = tables.loc[name]
         texts.append(
             f"{name}: {fit.n_units:,} units, {100 * level:g}% intervals\n"
             f"{table.to_string(float_format='{:.5g}'.format)}"
@@ -221,6 +225,9 @@ def verify(
 
     design = cd.load(archive)
     g = None if assignment is None else assignment_of(design.problem, files, assignment, treatment)
+    files.check_used()
+    if g is None:
+        warn_of_unused(["treatment"], "there is no --assignment")
     result = cd.verify(design, g=g, **claims)
     data = {
         "passed": result.passed,

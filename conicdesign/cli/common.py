@@ -5,11 +5,12 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import click
+from click.core import ParameterSource
 
 from conicdesign.cli.wording import in_flags
 from conicdesign.errors import (
@@ -17,16 +18,16 @@ from conicdesign.errors import (
     ConicDesignWarning,
     InputError,
     SolverError,
+    warn,
 )
-
-if TYPE_CHECKING:
-    from conicdesign.io.network import Files
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
 FILE = click.Path(dir_okay=False, path_type=Path)
+ARCHIVE = click.Path(path_type=Path)
+_FORMATS = ("encoding", "delimiter", "decimal", "header", "sheet")
 SEED = click.IntRange(min=0)
-archive_argument = click.argument("archive", type=FILE)
+archive_argument = click.argument("archive", type=ARCHIVE)
 force_option = click.option("--force", is_flag=True, help="Replace an existing file.")
 vcov_option = click.option(
     "--vcov",
@@ -90,8 +91,19 @@ def reads_files(function: Callable[..., Result]) -> Callable[..., Result]:
     """Add the options that settle how files are read, and pass them on as ``files``."""
 
     @options(
-        click.option("--id-column", metavar="COLUMN", help="The ids in unit tables."),
+        click.option(
+            "--id-column",
+            multiple=True,
+            metavar="COLUMN",
+            help="The ids in unit tables. Repeat it where they differ.",
+        ),
         click.option("--drop-unmatched", is_flag=True, help="Leave out rows with unknown ids."),
+        click.option(
+            "--missing-code",
+            multiple=True,
+            metavar="[COLUMN=]CODE",
+            help="Stands for nobody or no answer, as -99 may. Repeatable.",
+        ),
         click.option("--encoding", help="The code page of text that is not Unicode."),
         click.option("--delimiter", help="A character, or comma, semicolon, tab or space."),
         click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
@@ -101,14 +113,40 @@ def reads_files(function: Callable[..., Result]) -> Callable[..., Result]:
         click.option("--sheet", help="The sheet of a workbook."),
     )
     @functools.wraps(function)
-    def run(id_column: str | None, drop_unmatched: bool, **arguments: Any) -> Result:
-        formats = {
-            name: arguments.pop(name)
-            for name in ("encoding", "delimiter", "decimal", "header", "sheet")
-        }
-        return function(files=_files(formats, id_column, drop_unmatched), **arguments)
+    def run(
+        id_column: tuple[str, ...],
+        drop_unmatched: bool,
+        missing_code: tuple[str, ...],
+        **arguments: Any,
+    ) -> Result:
+        from conicdesign.io.files import Files
+
+        formats = {name: arguments.pop(name) for name in _FORMATS}
+        codes = formats["missing_codes"] = {}
+        for column, _, code in (text.rpartition("=") for text in missing_code):
+            codes.setdefault(column or None, []).append(code)
+        files = Files(formats, id_column, drop_unmatched)
+        result = function(files=files, **arguments)
+        if files.untouched:
+            warn_of_unused(
+                (*_FORMATS, "id_column", "drop_unmatched", "missing_code"), "no table is read"
+            )
+        return result
 
     return run
+
+
+def is_given(value: Any) -> bool:
+    """Whether an option whose default is nothing has a value."""
+    return value is not None and value is not False and value != ()
+
+
+def warn_of_unused(names: Iterable[str], reason: str) -> None:
+    """Warn of those among the options that the user set."""
+    context = click.get_current_context()
+    for name in names:
+        if context.get_parameter_source(name) is not ParameterSource.DEFAULT:
+            warn(f"--{name.replace('_', '-')} has no effect, since {reason}.")
 
 
 def named_files(pairs: tuple[str, ...]) -> dict[str, Path]:
@@ -132,12 +170,6 @@ def say(message: str) -> None:
 def watched() -> bool:
     """Whether somebody is there to see a progress bar."""
     return sys.stderr.isatty()
-
-
-def _files(formats: Mapping[str, Any], id_column: str | None, drop_unmatched: bool) -> "Files":
-    from conicdesign.io.network import Files
-
-    return Files(formats, id_column, drop_unmatched)
 
 
 def _printable(text: str, stream: Any) -> str:

@@ -1,7 +1,6 @@
 """``conicdesign design``."""
 
 from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,19 +14,22 @@ from conicdesign.cli.common import (
     Result,
     command,
     force_option,
+    is_given,
     jobs_option,
     named_files,
     options,
     reads_files,
     say,
+    warn_of_unused,
     watched,
 )
 from conicdesign.errors import InputError
 
 if TYPE_CHECKING:
-    from conicdesign.io.network import Files
+    from conicdesign.io.files import Files
 
 _OPTIMISED = ("auto", "gaussian", "mixture", "exact")
+_MODEL = ("covariate", "fixed_effect", "blocks", "p", "intercept", "target", "direct")
 _STANDARD = (
     "bernoulli",
     "complete",
@@ -52,12 +54,23 @@ _network = options(
     option("--matrix", is_flag=True, help="EDGES is a dense matrix."),
     option("--groups", metavar="COLUMN", help="No EDGES: expose each unit to its group."),
     option("--leave-out", is_flag=True, help="With --groups: not to itself."),
-    option("--coordinates", nargs=2, metavar="LAT LON", help="No EDGES: to those within --radius."),
+    option(
+        "--coordinates",
+        nargs=2,
+        metavar="LAT LON",
+        help="No EDGES: to those within --radius. Name a column of geopoints twice.",
+    ),
     option("--radius", type=float, help="In km, or with --planar in the coordinates' unit."),
     option("--planar", is_flag=True, help="The coordinates are x and y."),
     option("--outcome-id-column", metavar="COLUMN", help="In EDGES: who is exposed."),
-    option("--intervention-id-column", metavar="COLUMN", help="In EDGES: to whom."),
+    option(
+        "--intervention-id-column",
+        multiple=True,
+        metavar="COLUMN",
+        help="In EDGES: to whom. Repeat it for a column per friend.",
+    ),
     option("--weight-column", metavar="COLUMN", help="In EDGES: how much."),
+    option("--no-weights", is_flag=True, help="Every edge weighs 1, whatever EDGES holds."),
 )
 _model = options(
     option(
@@ -140,7 +153,8 @@ def design(
     """Find the best design for a network, and save it.
 
     EDGES has a row for each link: the unit that is exposed, the unit to whose treatment it is
-    exposed, and perhaps a weight.
+    exposed, and perhaps a weight. Or it is a graph file: Matrix Market, GraphML, GML, GEXF, Pajek,
+    NetworkX, .gal, .gwt or .kwt.
 
     \b
     Examples:
@@ -151,33 +165,33 @@ def design(
       conicdesign design --study study.toml --out design.zip
     """
     from conicdesign.io import atomic, study
-    from conicdesign.io.network import Network
+    from conicdesign.io.networks.sources import OPTIONS, Network
 
     atomic.check_writable(out, force=force)
-    network = Network(files, **{field.name: given[field.name] for field in fields(Network)[1:]})
+    given["drop_unmatched"] = files.drop_unmatched
+    network = Network(
+        files,
+        given["units"],
+        given["intervention_units"],
+        {name: value for name, value in given.items() if name in OPTIONS and is_given(value)},
+        named_files(given["other"]),
+        same_units=bool(given["direct"]),
+    )
     problem = study.problem_of(
         network,
         [*_constraint_tables(given), *click.get_current_context().meta.get(study_file.TABLES, [])],
-        other=named_files(given["other"]),
-        **{
-            key: given[key]
-            for key in (
-                "covariate",
-                "fixed_effect",
-                "blocks",
-                "p",
-                "intercept",
-                "target",
-                "expected_exposure",
-            )
-        },
+        expected_exposure=given["expected_exposure"],
+        **{key: given[key] for key in _MODEL},
     )
-    for note in problem.exposure.notes:
-        say(f"Note: {note}")
+    for name, exposure in {"": problem.exposure, **network.other_exposures}.items():
+        for note in exposure.notes:
+            say(f"Note{name and f' on {name}'}: {note}")
 
     relaxation = None
     if method in _STANDARD:
         result = study.standard_design(problem, network, method, by)
+        files.check_used()
+        warn_of_unused(("solver", "tol", "time_limit"), f"--method {method} solves nothing")
         if result._breaches:
             raise InputError(
                 f"{' '.join(result._breaches)} --method {method} takes only the probability of "
@@ -188,6 +202,7 @@ def design(
             "--by goes with a standard --method. To fix counts by group, use --strata."
         )
     else:
+        files.check_used()
         workers: dict[str, Any] = {"n_jobs": given["jobs"], "progress": watched()}
         relaxation = cd.solve(
             problem, **{key: given[key] for key in ("solver", "tol", "time_limit")}, **workers

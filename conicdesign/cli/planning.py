@@ -1,5 +1,6 @@
 """The commands that describe designs: demo, compare, power and report."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ from click import option
 
 import conicdesign as cd
 from conicdesign.cli.common import (
+    ARCHIVE,
     FILE,
     Result,
     archive_argument,
@@ -19,7 +21,7 @@ from conicdesign.cli.common import (
 from conicdesign.errors import InputError
 
 if TYPE_CHECKING:
-    from conicdesign.io.network import Files
+    from conicdesign.io.files import Files
 
 _TRUE_EFFECTS = {"spillover": 1.0, "direct": 0.5}
 
@@ -64,7 +66,7 @@ def demo(files: bool, force: bool) -> Result:
 
 
 @command
-@click.argument("archives", type=FILE, nargs=-1, required=True)
+@click.argument("archives", type=ARCHIVE, nargs=-1, required=True)
 @option(
     "--p", type=float, multiple=True, help="Repeatable. Default: 1, 2, inf and the designs' own."
 )
@@ -72,7 +74,7 @@ def demo(files: bool, force: bool) -> Result:
     "--instrument",
     type=click.Choice(["own", "best"]),
     default="own",
-    help="The one that estimate will use (the default), or the best for each p.",
+    help="The one that estimate will use (the default), or that of estimate --p for each p.",
 )
 def compare(archives: tuple[Path, ...], p: tuple[float, ...], instrument: str) -> Result:
     """Compare designs with each other and with Bernoulli assignment.
@@ -135,6 +137,7 @@ def power(
 
     design = cd.load(archive)
     name, errors = _errors(design.problem, files, given)
+    files.check_used()
     lines, found = [f"Errors: {name}"], {}
     for of in design.problem._model.names:
         curve = PowerCurve.of(design, of=of, alpha=given["alpha"], vcov=given["vcov"], **errors)
@@ -145,6 +148,8 @@ def power(
             f"  Minimum detectable effect at {wanted:.0%} power: {smallest:.4g}",
             *(f"  Power for an effect of {size:g}: {p:.1%}" for size, p in chances.items()),
         ]
+        if math.isinf(smallest):
+            lines.append("  The interval is unbounded too often for any size to reach that power.")
         found[of] = {
             "minimum_detectable_effect": smallest,
             "power": chances,
@@ -197,6 +202,9 @@ def report(archive: Path, out: Path | None, force: bool) -> Result:
     Example:
       conicdesign report design.zip --out design.html
     """
-    design, out = cd.load(archive), out or archive.with_suffix(".html")
+    design, out = (
+        cd.load(archive),
+        out or Path(archive if archive.name else archive.resolve()).with_suffix(".html"),
+    )
     cd.write_report(design, out, force=force)
     return Result(f"Wrote {out}", {"report": str(out), "fingerprint": design.fingerprint})

@@ -22,6 +22,11 @@ def read_study(context: click.Context, _: click.Parameter, path: Path | None) ->
         study = tomllib.loads(
             raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         )
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise click.BadParameter(
+            f"{path}, line {line}, is not UTF-8, as TOML must be. Save it as UTF-8."
+        ) from None
     except (OSError, ValueError) as error:
         raise click.BadParameter(f"Cannot read {path} as TOML: {error}.") from None
 

@@ -7,7 +7,8 @@ A message that advises an argument gives its flag in brackets after it, as in ``
 import re
 from collections.abc import Collection
 
-_ARGUMENT = r"""\w+=(?:'[^']*'|\{[^}]*\}|[\w.]*\w)?|[\w.]+\([^()]*\)(?:\.\w+)?|\w+_\w+|[A-Z]\w*"""
+_CALL = r"[\w.]+\([^()]*\)(?:\.\w+)?"
+_ARGUMENT = rf"\w+=(?:'[^']*'|\{{[^}}]*\}}|{_CALL}|\w+)?|{_CALL}|\w+_\w+|[A-Z]\w*"
 _BOTH = re.compile(rf"(?<![\w'])(?:{_ARGUMENT})(?: (?:and|or) (?:{_ARGUMENT}))* \((--[^()]*)\)")
 _REFUSED = re.compile(r"\b([a-z_]+)(?= must be (?:a number|a whole number|one of|one character))")
 _OTHER_NAMES = {"q": "budget", "cost": "soft-budget", "n_jobs": "jobs", "draws": "test-draws"}

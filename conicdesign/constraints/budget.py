@@ -87,7 +87,7 @@ def treated_share(constraints: Mapping[str, Constraint], size: int) -> Share:
     if costs:
         raise InputError(
             f"Constraint {first!r} fixes q, which leaves {next(iter(costs))!r} nothing to choose. "
-            "Remove one, or use Budget(q, at_most=True)."
+            "Remove one, or use Budget(q, at_most=True) (--max-budget)."
         )
     for label, other in (exact | caps).items():
         if other < q - 1e-12 or (label in exact and other > q + 1e-12):

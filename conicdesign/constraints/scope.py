@@ -158,7 +158,7 @@ def pairs_within(labels: Array) -> tuple[Array, Array]:
     memory.require(
         15 * np.sum(sizes**2),
         f"A limit on each of {np.sum(sizes * (sizes - 1)) / 2:,.0f} pairs of units",
-        "List the pairs that matter, or split the problem with blocks=.",
+        "List the pairs that matter, or split the problem with blocks= (--blocks).",
     )
     groups = [group for group in members(labels) if len(group) > 1]
     pairs = [group[np.array(np.triu_indices(len(group), 1))] for group in groups]

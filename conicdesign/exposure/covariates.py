@@ -11,6 +11,7 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.errors import InputError
+from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers, group_codes
 from conicdesign.linalg import (
     Array,
@@ -38,6 +39,7 @@ class Covariates:
             column, what = as_numbers(given), f"The covariate {name!r}"
             if pd.api.types.is_numeric_dtype(column):
                 numbers.append(finite_numbers(column, what))
+                check_numbers(numbers[-1], what)
             elif pd.api.types.is_datetime64_any_dtype(column):
                 raise InputError(f"{what} holds dates. Convert it to numbers or to categories.")
             else:

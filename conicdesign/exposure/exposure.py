@@ -11,14 +11,12 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.display import Summarized
-from conicdesign.errors import InputError, check_choice, check_number, import_extra, listing
+from conicdesign.errors import InputError, check_choice, check_number, listing
 from conicdesign.exposure import edges, spatial
-from conicdesign.exposure.units import Units, finite_numbers
+from conicdesign.exposure.units import INTERVENTION, OUTCOME, Units, finite_numbers
 from conicdesign.linalg import Array, Sparse, indicator
 
 logger = logging.getLogger(__name__)
-
-OUTCOME, INTERVENTION = "outcome unit", "intervention unit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +45,7 @@ class Exposure(Summarized):
         intervention_units: Iterable[Any] | None = None,
         *,
         outcome: Hashable | None = None,
-        intervention: Hashable | None = None,
+        intervention: Hashable | list[Hashable] | None = None,
         weight: Hashable | None = None,
         undirected: bool = False,
         normalize: bool = False,
@@ -62,7 +60,9 @@ class Exposure(Summarized):
             Every id on that side, with those that have no edge. By default, the ids in the edges.
         outcome, intervention, weight
             Column names. By default the first two columns are the ids, and a column called
-            ``weight`` is the weight; without one, every edge weighs 1.
+            ``weight`` is the weight; without one, every edge weighs 1. ``intervention`` may be a
+            list of columns, as of friends that each row names, with blanks where it names fewer.
+            ``weight=False`` says that the edges have no weight.
         undirected
             Each edge runs both ways, and a pair listed in both directions counts once. The two
             sides then have the same units, so one list is enough.
@@ -74,35 +74,58 @@ class Exposure(Summarized):
                     "To read a file, use conicdesign.read_edges."
                 )
             table = pd.DataFrame(table).rename(columns={2: "weight"})
-        receivers, senders, weights = edges.edge_columns(table, outcome, intervention, weight)
-        if undirected:
-            listed = intervention_units if outcome_units is None else outcome_units
-            rows = edges.listed_or_seen(listed, receivers.append(senders), OUTCOME)
-            own_list = outcome_units is not None and intervention_units is not None
-            columns = Units(intervention_units if own_list else rows.ids, INTERVENTION)  # type: ignore[arg-type]
-            if not rows.keys.equals(columns.keys):
-                raise InputError(
-                    "An undirected network has the same units on both sides, but the two lists "
-                    f"differ in {listing(rows.keys.symmetric_difference(columns.keys))}."
-                )
-        else:
-            rows = edges.listed_or_seen(outcome_units, receivers, OUTCOME)
-            columns = edges.listed_or_seen(intervention_units, senders, INTERVENTION)
-        matrix = edges.add_up(
-            rows.locate(receivers, "The edge table"),
-            columns.locate(senders, "The edge table"),
-            weights,
-            (len(rows), len(columns)),
+        receivers, senders, weights, naming = edges.edge_columns(
+            table, outcome, intervention, weight
         )
+        if intervention_units is None and not (undirected and outcome_units is not None):
+            edges.check_ids(receivers, senders)
+        rows, columns = edges.sides(
+            outcome_units, intervention_units, naming, senders, same=undirected
+        )
+        down, across = (
+            side.locate(ids, "The edge table")
+            for side, ids in ((rows, receivers), (columns, senders))
+        )
+        return cls._of_edges(
+            rows,
+            columns,
+            down,
+            across,
+            weights,
+            undirected=undirected,
+            normalize=normalize,
+            listed=intervention_units is not None,
+        )
+
+    @classmethod
+    def _of_edges(
+        cls,
+        rows: Units,
+        columns: Units,
+        down: Array,
+        across: Array,
+        weights: Array,
+        *,
+        undirected: bool,
+        normalize: bool,
+        listed: bool,
+    ) -> Self:
+        """From edges between canonical positions. The ``columns`` were ``listed``, or else seen."""
+        if undirected and not rows.keys.equals(columns.keys):
+            raise InputError(
+                "An undirected network has the same units on both sides, but the two lists "
+                f"differ in {listing(rows.keys.symmetric_difference(columns.keys))}."
+            )
+        matrix = edges.add_up(down, across, weights, (len(rows), len(columns)))
         notes = []
         if repeats := len(weights) - matrix.nnz:
             notes.append(f"{repeats:,} repeated edges were added to the first of their kind.")
-        if intervention_units is None and columns.keys.isin(rows.keys).all():
+        if not listed and len(rows) > len(columns) and columns.keys.isin(rows.keys).all():
             unassigned = len(rows) - len(columns)
-            notes += [
+            notes.append(
                 f"{unassigned:,} outcome units reach nobody and so get no assignment. To treat "
-                "them too, list them as intervention_units."
-            ] * bool(unassigned)
+                "them too, list them as intervention_units= (--intervention-units)."
+            )
         if undirected:
             matrix, both_ways = edges.mirror(matrix, rows)
             if both_ways:
@@ -139,7 +162,9 @@ class Exposure(Summarized):
 
         Edges that lack the ``weight`` attribute weigh 1, as all do if it is None.
         """
-        if not isinstance(graph, import_extra("networkx", "networkx").Graph):
+        import networkx
+
+        if not isinstance(graph, networkx.Graph):
             raise InputError(f"Expected a NetworkX graph, not a {type(graph).__name__}.")
         links = [(i, k, data.get(weight, 1.0)) for i, k, data in graph.edges(data=True)]
         table = pd.DataFrame(links, columns=["from", "to", "weight"])
@@ -174,27 +199,36 @@ class Exposure(Summarized):
         coordinates: Any,
         radius: float,
         *,
+        sources: Any = None,
         metric: str = "great-circle",
         normalize: bool = False,
     ) -> Self:
-        """Expose each unit to the others within ``radius``.
+        """Expose each unit to the others within ``radius``, or to the ``sources`` that are.
 
         With ``metric="great-circle"`` the two columns are latitude and longitude in degrees (the
-        other way round if they are named so), and the radius is in km. With ``"planar"`` any
-        number of columns are Euclidean coordinates, in the radius's own unit.
+        other way round if they are named so), or there is one column of geopoints. The radius is
+        then in km. With ``"planar"`` any number of columns are Euclidean coordinates, in the
+        radius's own unit. ``sources`` is such a table of the places that are treated, if those
+        are others. A source with a unit's own id and place is that unit, and no neighbour.
         """
         check_choice("metric", metric, ("great-circle", "planar"))
         radius = check_number("radius", radius, 0)
-        ids = coordinates.index if isinstance(coordinates, pd.DataFrame | pd.Series) else None
-        rows, columns = (
-            _units_or_range(ids, len(coordinates), kind) for kind in (OUTCOME, INTERVENTION)
+        place = spatial.on_plane if metric == "planar" else spatial.on_sphere
+        rows, table = _places(coordinates, OUTCOME)
+        columns, others = _places(coordinates if sources is None else sources, INTERVENTION)
+        if set(others.columns) == set(table.columns):
+            others = others[list(table.columns)] if table.columns.is_unique else others
+        points = place(table)
+        origins = points if sources is None else place(others)
+        if origins.shape[1] != points.shape[1]:
+            raise InputError("The sources need as many columns as the coordinates.")
+        matrix = spatial.neighbours(
+            points, origins, radius if metric == "planar" else spatial.chord(radius)
         )
-        table = pd.DataFrame(rows.align(coordinates, "The coordinates"))
-        if metric == "planar":
-            matrix = spatial.planar_neighbours(finite_numbers(table, "The coordinates"), radius)
-        else:
-            matrix = spatial.great_circle_neighbours(table, radius)
-        return cls._build(rows, columns, matrix, normalize)
+        own = columns.find(rows.canonical_ids)
+        (same,) = np.nonzero((own >= 0) & (points == origins[own]).all(axis=1))
+        itself = sparse.csr_array((np.ones(len(same)), (same, own[same])), matrix.shape)
+        return cls._build(rows, columns, matrix - itself, normalize)
 
     @classmethod
     def _build(
@@ -216,8 +250,9 @@ class Exposure(Summarized):
         same_units = (rows.labelled and columns.labelled) or len(rows) == len(columns)
         counts = {
             "self-loops were kept": same_units * np.sum(own_column[receivers] == senders),
-            "outcome units have no edge": len(rows) - len(np.unique(receivers)),
-            "intervention units reach nobody": len(columns) - len(np.unique(senders)),
+            "outcome units have no edge": len(rows) - np.count_nonzero(np.bincount(receivers)),
+            "intervention units reach nobody": len(columns)
+            - np.count_nonzero(np.bincount(senders)),
         }
         notes = (*notes, *(f"{count:,} {fact}." for fact, count in counts.items() if count))
         for note in notes:
@@ -297,6 +332,12 @@ def as_square(matrix: Any, units: Units, what: str) -> Array:
         )
     table = matrix if isinstance(matrix, pd.DataFrame) else units.label(values.toarray(), what)
     return units.align(units.align(table, what).T, what).to_numpy(float).T
+
+
+def _places(coordinates: Any, kind: str) -> tuple[Units, pd.DataFrame]:
+    ids = coordinates.index if isinstance(coordinates, pd.DataFrame | pd.Series) else None
+    units = _units_or_range(ids, len(coordinates), kind)
+    return units, pd.DataFrame(units.align(coordinates, "The coordinates"))
 
 
 def _units_or_range(ids: Iterable[Any] | None, size: int, kind: str) -> Units:

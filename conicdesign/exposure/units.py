@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.errors import InputError, listing
+from conicdesign.exposure import suspects
 from conicdesign.linalg import Array
+
+OUTCOME, INTERVENTION = "outcome unit", "intervention unit"
 
 
 def id_text(value: object) -> str:
@@ -41,6 +44,8 @@ def as_index(ids: Iterable[Any], what: str) -> pd.Index:
 
 def text_keys(ids: pd.Index) -> pd.Index:
     """The :func:`id_text` of each id."""
+    if ids.inferred_type == "string" and not ids.hasnans:
+        return pd.Index(ids.to_numpy(object), dtype=object)
     codes, distinct = pd.factorize(ids)
     return pd.Index(np.array([id_text(v) for v in distinct.tolist()], object)[codes], dtype=object)
 
@@ -51,7 +56,9 @@ def group_codes(labels: pd.Series, what: str) -> Array:
         raise InputError(
             f"{what} is missing for {listing(labels.index[labels.isna()])}. Give each unit a label."
         )
-    return pd.factorize(text_keys(pd.Index(labels, tupleize_cols=False)))[0]
+    codes, distinct = pd.factorize(text_keys(pd.Index(labels, tupleize_cols=False)))
+    suspects.check_labels(distinct, what)
+    return codes
 
 
 def finite_numbers(data: pd.Series | pd.DataFrame, what: str) -> Array:
@@ -61,7 +68,7 @@ def finite_numbers(data: pd.Series | pd.DataFrame, what: str) -> Array:
             raise TypeError("these are dates or durations")
         values = data.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be numbers ({error}).") from None
+        raise InputError(f"{what} must be numbers, but {_first_word(data) or error}.") from None
     bad = ~np.isfinite(values) if values.ndim == 1 else ~np.isfinite(values).all(axis=1)
     if bad.any():
         raise InputError(
@@ -69,6 +76,14 @@ def finite_numbers(data: pd.Series | pd.DataFrame, what: str) -> Array:
             f"{listing(data.index[bad])}. Fill them in or remove them."
         )
     return values
+
+
+def _first_word(data: pd.Series | pd.DataFrame) -> str | None:
+    for _, column in pd.DataFrame(data).select_dtypes(exclude="number").items():
+        words = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
+        if len(words):
+            return f"is {words.iloc[0]!r} for {listing(words.index[:1])}. Correct it"
+    return None
 
 
 class Units:
@@ -83,19 +98,26 @@ class Units:
         self.kind = kind
         self.labelled = labelled
         keys = text_keys(self.ids)
-        if keys.has_duplicates:
-            raise InputError(
-                f"The {kind}s have duplicate ids: {listing(self.ids[keys.duplicated()].unique())}. "
-                "List each unit once."
-            )
         texts = keys.tolist()
         by_text = np.array(sorted(range(len(texts)), key=texts.__getitem__), dtype=int)
         lengths = np.fromiter(map(len, texts), int, len(texts))
         self.order: Array = by_text[np.argsort(lengths[by_text], kind="stable")]
         self.keys = keys[self.order]
+        if self.keys.has_duplicates:
+            raise InputError(
+                f"The {kind}s have duplicate ids: {listing(self.ids[keys.duplicated()].unique())}. "
+                "List each unit once."
+            )
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @classmethod
+    def in_order(cls, ids: pd.Index, kind: str) -> "Units":
+        """Units that nobody has listed, and that users therefore see in canonical order."""
+        units = cls(ids, kind)
+        units.ids, units.order = units.ids[units.order], np.arange(len(units))
+        return units
 
     @cached_property
     def rank(self) -> Array:
@@ -109,7 +131,10 @@ class Units:
 
     def find(self, ids: pd.Index) -> Array:
         """Canonical positions of ``ids``, with −1 for strangers."""
-        return self.rank if ids.equals(self.ids) else self.keys.get_indexer(text_keys(ids))
+        if ids.equals(self.ids):
+            return self.rank
+        codes, distinct = pd.factorize(ids)
+        return self.keys.get_indexer(text_keys(distinct))[codes]
 
     def locate(self, ids: Iterable[Any], what: str) -> Array:
         """Canonical positions of ``ids``, all of which must be known."""
@@ -117,9 +142,10 @@ class Units:
         positions = self.find(index)
         if (positions < 0).any():
             unknown = index[positions < 0].unique()
+            why = suspects.why_unmatched(set(self.keys), set(text_keys(index)))
             raise InputError(
                 f"{what} names {len(unknown):,} unknown ids, which are not among the {self.kind}s: "
-                f"{listing(unknown)}. Correct or remove them."
+                f"{listing(unknown)}. {why or 'Correct or remove them.'}"
             )
         return positions
 

@@ -8,6 +8,7 @@ import pandas as pd
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.standard import zero_or_one
 from conicdesign.errors import InputError, check_choice, listing, warn
+from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.experiments import Experiments
@@ -42,7 +43,9 @@ def read_outcome(column: pd.Series, missing: str) -> tuple[Array, Array | None]:
             "to rebuild the instrument for the rest. That is valid only if the treatment does "
             "not affect who is missing."
         )
-    return finite_numbers(column[~absent], what), np.flatnonzero(~absent) if absent.any() else None
+    values = finite_numbers(column[~absent], what)
+    check_numbers(values, what)
+    return values, np.flatnonzero(~absent) if absent.any() else None
 
 
 def observe(analysis: Analysis, g: Array) -> Experiments:

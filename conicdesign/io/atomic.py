@@ -27,13 +27,15 @@ def check_writable(path: str | os.PathLike[str], *, force: bool) -> None:
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str], *, force: bool) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which becomes ``path`` if the block succeeds.
+    """Yield a temporary path that becomes ``path`` if the block succeeds.
 
-    A file that is replaced keeps its permissions, and a symbolic link is written through.
+    What a killed process leaves behind cannot be taken for a result, since it ends in
+    ``.partial``. A file that is replaced keeps its permissions, and a symbolic link is written
+    through.
     """
     check_writable(path, force=force)
     target = _resolve(path)
-    temporary = target.with_name(f".{secrets.token_hex(8)}{Path(path).suffix}")
+    temporary = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
         temporary.touch(exist_ok=False)
         try:

@@ -1,23 +1,19 @@
 """Reading unit tables, edge lists and matrices from the files that people really save."""
 
-import logging
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 import pandas as pd
 
 from conicdesign.exposure.exposure import Exposure
-from conicdesign.exposure.units import as_index, text_keys
-from conicdesign.io.networks.edge_list import edges_of, matched
-from conicdesign.io.networks.geoda import read_gal
-from conicdesign.io.networks.matrix import matrix_of
-from conicdesign.io.tables import unit_table
-from conicdesign.io.tables.formats import read_grid
-from conicdesign.io.tables.source import FilePath, Source
-from conicdesign.io.tables.table import Table, match_name
-
-logger = logging.getLogger(__name__)
+from conicdesign.exposure.units import as_index
+from conicdesign.io.networks.edge_list import Listed, Wanted
+from conicdesign.io.networks.formats import read_network
+from conicdesign.io.networks.matrix import read_weights
+from conicdesign.io.tables.cells import name_key
+from conicdesign.io.tables.source import FilePath, MissingCodes, Source
+from conicdesign.io.tables.table import Table
+from conicdesign.io.tables.unit_table import UnitTable
 
 
 def read_units(
@@ -25,6 +21,7 @@ def read_units(
     *,
     id_column: str | None = None,
     text: str | Iterable[str] = (),
+    missing_codes: MissingCodes = (),
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -38,11 +35,14 @@ def read_units(
     Parameters
     ----------
     path
-        A CSV, TSV, space-separated, xlsx, Stata or Parquet file.
+        A CSV, TSV, space-separated, xlsx, Stata, SPSS or Parquet file, perhaps gzipped.
     id_column
         By default the column called ``unit`` or ``id``, or else the first.
     text
         Columns to keep as they are written, such as group labels like ``007``.
+    missing_codes
+        Values or value labels that stand for no answer, such as ``[-99, "Refused"]``, or a mapping
+        from columns to theirs. The ids are never codes.
     encoding
         The code page of text that is not Unicode. By default Windows-1252, with a warning.
     delimiter
@@ -55,22 +55,15 @@ def read_units(
         The name of a workbook's sheet, or its number from 1.
     """
     text = [text] if isinstance(text, str) else list(text)
-    source = Source(path, encoding, delimiter, decimal, header, sheet)
-    table = Table.read(source, [id_column, *text])
-    id_column = unit_table.default_id_column(table) if id_column is None else table.find(id_column)
-    index = unit_table.unit_ids(table, id_column)
-    labels = {table.find(name) for name in text}
+    source = Source(path, encoding, delimiter, decimal, header, sheet, missing_codes)
+    units = UnitTable.of(Table.read(source, [id_column, *text]), id_column)
+    labels = {units.table.find(name) for name in text}
     columns = {
-        name: (unit_table.label_column if name in labels else unit_table.value_column)(table, name)
-        for name in table.names
-        if name != id_column or name in labels
+        name: units.labels(name) if name in labels else units.values(name)
+        for name in units.table.names
+        if name != units.id_column or name in labels
     }
-    return pd.DataFrame(columns, index=index)
-
-
-def find_column(table: pd.DataFrame, name: str, source: FilePath) -> str:
-    """The column of ``table``, read from ``source``, that is ``name`` but for case and spaces."""
-    return match_name(table.columns, name, source)
+    return pd.DataFrame(columns, index=units.ids)
 
 
 def read_edges(
@@ -79,18 +72,22 @@ def read_edges(
     intervention_units: Iterable[Any] | None = None,
     *,
     outcome: str | None = None,
-    intervention: str | None = None,
-    weight: str | None = None,
+    intervention: str | Sequence[str] | None = None,
+    weight: str | Literal[False] | None = None,
     undirected: bool = False,
     normalize: bool = False,
     drop_unmatched: bool = False,
+    missing_codes: MissingCodes = (),
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
     sheet: str | int | None = None,
 ) -> Exposure:
-    """Read W from a table with one row per edge, or from a ``.gal`` file.
+    """Read W from a table with one row per edge, or from a graph file.
+
+    Those are Matrix Market, GraphML, GML, GEXF, Pajek, NetworkX's edge lists, and GeoDa's ``.gal``,
+    ``.gwt`` and ``.kwt``. A file that says that its edges are undirected is believed.
 
     The format options are those of :func:`read_units`, and ``undirected`` and ``normalize`` those
     of :meth:`Exposure.from_edges`.
@@ -103,34 +100,28 @@ def read_edges(
     outcome, intervention, weight
         Column names. By default the ids are ``outcome_unit`` and ``intervention_unit`` or else the
         first two columns, and the weight is ``weight`` or the third of three with no header.
+        ``intervention`` may be several columns, as of the friends that each row names.
+        ``weight=False`` makes every edge weigh 1.
     drop_unmatched
         Leave out the edges with a blank or unlisted id, where otherwise they are an error.
+    missing_codes
+        Ids that stand for nobody, such as ``-99``. A row with one makes no edge.
     """
-    source = Source(path, encoding, delimiter, decimal, header, sheet)
-    rows, columns = _ids(outcome_units, "outcome"), _ids(intervention_units, "intervention")
-    if undirected:
-        rows, columns = _either(rows, columns), _either(columns, rows)
-    if source.suffix == ".gal":
-        edges, notes, units = read_gal(source)
-        rows, columns = _either(rows, pd.Index(units)), _either(columns, pd.Index(units))
-    else:
-        known = (_keys(rows) or set()) | (_keys(columns) or set())
-        table = Table.read(source, [outcome, intervention, weight], known)
-        edges, notes, _ = edges_of(table, outcome, intervention, weight, known)
-    if rows is not None and columns is None and edges.intervention.isin(_keys(rows)).any():
-        columns = rows
-        notes.append(
-            "The outcome units are also the units to treat. If they are not, list those with "
-            "intervention_units= (--intervention-units)."
-        )
-    edges, dropped = matched(edges, _keys(rows), _keys(columns), source, drop=drop_unmatched)
-    exposure = Exposure.from_edges(edges, rows, columns, undirected=undirected, normalize=normalize)
-    return _with_notes(exposure, notes + dropped)
+    source = Source(path, encoding, delimiter, decimal, header, sheet, missing_codes)
+    ends = [intervention] if isinstance(intervention, str) else list(intervention or ())
+    rows, columns = _listed(outcome_units, "outcome"), _listed(intervention_units, "intervention")
+    return read_network(
+        source, Wanted(rows, columns, outcome, ends, weight, undirected, normalize, drop_unmatched)
+    )
 
 
 def read_matrix(
     path: FilePath,
+    outcome_units: Iterable[Any] | None = None,
+    intervention_units: Iterable[Any] | None = None,
     *,
+    id_column: str | None = None,
+    drop_unmatched: bool = False,
     normalize: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -141,28 +132,20 @@ def read_matrix(
     """Read W from a dense matrix, with outcome units as rows and intervention units as columns.
 
     The first row and the first column may hold ids. A side without them counts 0, 1, …, unless the
-    matrix is square and the other side has them. The options are those of :func:`read_units`.
+    matrix is square and the other side has them. ``id_column`` names the column of the rows' ids.
+    The other options are those of :func:`read_edges`.
     """
     source = Source(path, encoding, delimiter, decimal, header, sheet)
-    weights, rows, columns, notes = matrix_of(read_grid(source))
-    return _with_notes(Exposure.from_matrix(weights, rows, columns, normalize=normalize), notes)
+    rows, columns = _listed(outcome_units, "outcome"), _listed(intervention_units, "intervention")
+    wanted = Wanted(rows, columns, normalize=normalize, drop_unmatched=drop_unmatched)
+    return read_weights(source, wanted, lambda _: id_column)
 
 
-def _ids(units: Iterable[Any] | None, side: str) -> pd.Index | None:
-    if isinstance(units, pd.DataFrame):
-        units = units.index
-    return None if units is None else as_index(units, f"The list of {side} units")
-
-
-def _either(ids: pd.Index | None, fallback: pd.Index | None) -> pd.Index | None:
-    return fallback if ids is None else ids
-
-
-def _keys(ids: pd.Index | None) -> set[str] | None:
-    return None if ids is None else set(text_keys(ids))
-
-
-def _with_notes(exposure: Exposure, notes: list[str]) -> Exposure:
-    for note in notes:
-        logger.info(note)
-    return replace(exposure, notes=(*notes, *exposure.notes))
+def _listed(units: Iterable[Any] | None, side: str) -> Listed | None:
+    if units is None:
+        return None
+    what = f"The list of {side} units"
+    if not isinstance(units, pd.DataFrame):
+        return Listed(as_index(units, what))
+    ids, columns = as_index(units.index, what), {name_key(k): v for k, v in units.items()}
+    return Listed(ids, lambda name: columns.get(name_key(name)))

@@ -9,37 +9,50 @@ import pandas as pd
 
 from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, listing, warn
+from conicdesign.exposure.suspects import why_unmatched
 from conicdesign.exposure.units import Units
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.observed import observe, read_assignment
-from conicdesign.io.network import Files, column, covariate_table
-from conicdesign.io.read import read_edges
+from conicdesign.io.files import Files
+from conicdesign.io.networks.edge_list import Listed, Wanted
+from conicdesign.io.networks.formats import read_network
+from conicdesign.io.networks.matrix import rows_are_counted
 from conicdesign.io.study import other_exposures
+from conicdesign.io.tables.unit_table import UnitTable
 from conicdesign.problem.problem import Problem
 
 
 def assignment_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
     """The column ``name`` of the file, or by default ``treated`` or its only one."""
-    return _column_of(problem._units, files, path, name, "treated", "--treatment")
+    table = files.units(path, set(problem._units.keys))
+    values = table.numbers(name or _usual(table, "treated", "--treatment"))
+    return _matched(values, problem._units, files, path)
 
 
 def outcomes_of(problem: Problem, files: Files, path: Path, names: Sequence[str]) -> pd.DataFrame:
     """The columns ``names`` of the file, or by default ``outcome`` or its only one."""
-    table = files.units(path)
-    columns = [
-        column(table, name, path) for name in names or [_usual(table, "outcome", path, "--outcome")]
-    ]
-    return _matched(pd.concat(columns, axis=1), problem._outcomes, files, path)
+    table = files.units(path, set(problem._outcomes.keys))
+    columns = [table.numbers(name) for name in names or [_usual(table, "outcome", "--outcome")]]
+    outcomes = _matched(pd.concat(columns, axis=1), problem._outcomes, files, path)
+    if "0" not in outcomes.index and any(map(rows_are_counted, problem.exposure.notes)):
+        warn(
+            f"The design's matrix had no ids, so its rows count from 0, and {path} has no unit 0. "
+            "If that file counts from 1, every outcome is one row off: number it from 0."
+        )
+    return outcomes
 
 
 def residuals_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
     """The column ``name`` of the file, or by default ``residual`` or its only one."""
-    return _column_of(problem._outcomes, files, path, name, "residual", "--column")
+    table = files.units(path, set(problem._outcomes.keys))
+    values = table.numbers(name or _usual(table, "residual", "--column"))
+    return _matched(values, problem._outcomes, files, path)
 
 
 def clusters_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
     """The labels in the column ``name`` of the file, or by default ``cluster`` or its only one."""
-    labels = files.labels(path, name or _usual(files.units(path), "cluster", path, "--column"))
+    table = files.units(path, set(problem._outcomes.keys))
+    labels = table.labels(name or _usual(table, "cluster", "--column"))
     return _matched(labels, problem._outcomes, files, path)
 
 
@@ -49,7 +62,7 @@ def added_covariates(
     """Covariates from the file of outcomes, if any are named."""
     if not (numeric or categorical):
         return None
-    table = covariate_table(files, path, numeric, categorical)
+    table = files.covariates(path, numeric, categorical)
     return table[problem._outcomes.find(table.index) >= 0]
 
 
@@ -60,38 +73,39 @@ def amended_exposures(
     if direct is None and not added:
         return None
     named = {name: u for name, u in problem.other.items() if name != "direct" or direct is None}
+    sides = Listed(problem.outcome_units), Listed(problem.intervention_units)
     for name, path in added.items():
-        units = problem.outcome_units, problem.intervention_units
-        named[name] = read_edges(path, *units, drop_unmatched=files.drop_unmatched, **files.formats)
+        named[name] = read_network(
+            files.source(path), Wanted(*sides, drop_unmatched=files.drop_unmatched)
+        )
     unchanged = direct is None and problem._no_direct and "direct" not in named
     return other_exposures(False if unchanged else direct, named)
 
 
-def _column_of(
-    units: Units, files: Files, path: Path, name: str | None, usual: str, option: str
-) -> pd.Series:
-    table = files.units(path)
-    values = column(table, name or _usual(table, usual, path, option), path)
-    return _matched(values, units, files, path)
-
-
-def _usual(table: pd.DataFrame, name: str, path: Path, option: str) -> str:
-    if name in table.columns.astype(str).str.strip().str.lower():
+def _usual(table: UnitTable, name: str, option: str) -> str:
+    if table.table.called(name):
         return name
-    if table.shape[1] != 1:
+    names = [each for each in table.names if not table.table.is_row_names(each)]
+    if len(names) != 1:
         raise InputError(
-            f"{path} has no column {name!r}. Choose among [{listing(table.columns)}] with {option}."
+            f"{table.table.source} has no column {name!r}. Choose among [{listing(names)}] "
+            f"with {option}."
         )
-    return table.columns[0]
+    return names[0]
 
 
 def _matched(
     data: pd.Series | pd.DataFrame, units: Units, files: Files, path: Path
 ) -> pd.Series | pd.DataFrame:
+    """The rows of the design's units. Ids that are only written otherwise are never left out."""
     unknown = units.find(data.index) < 0
     if unknown.any():
-        ids = data.index[unknown]
+        ids, absent = data.index[unknown], set(units.keys).difference(data.index)
         fact = f"{path}: {len(ids):,} ids are not among the design's {units.kind}s: {listing(ids)}."
+        if absent and (why := why_unmatched(set(units.keys), set(data.index))):
+            raise InputError(f"{fact} {why}")
+        if unknown.all():
+            raise InputError(f"{fact} Check the file, and name its id column with --id-column.")
         if not files.drop_unmatched:
             raise InputError(f"{fact} Correct them, or leave them out with --drop-unmatched.")
         warn(f"{fact} They are left out.")

@@ -15,8 +15,10 @@ from conicdesign.constraints.linear import Linear
 from conicdesign.designs import special, standard
 from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, check_choice, listing
-from conicdesign.io.network import Network, covariate_table
-from conicdesign.io.read import read_edges, read_matrix
+from conicdesign.io.networks.edge_list import Listed, Wanted
+from conicdesign.io.networks.formats import read_network
+from conicdesign.io.networks.matrix import read_weights
+from conicdesign.io.networks.sources import Network
 from conicdesign.problem.problem import Problem
 
 _NUMBER = (int, float)
@@ -55,21 +57,23 @@ def constraint_of(entry: Mapping[str, Any], network: Network) -> Constraint:
             f"{what} cannot have {wrong[0]} = {arguments[wrong[0]]!r}: its type is wrong."
         )
 
-    formats = network.files.formats
+    files, units = network.files, Listed(network.exposure.intervention_units)
     readers: dict[str, Callable[[Any], Any]] = {
         "strata": lambda name: network.labels(name, what),
         "groups": lambda name: network.labels(name, what).dropna(),
-        "matrix": lambda path: read_matrix(path, **formats).to_frame(),
-        "pairs": lambda path: _pairs(read_edges(path, **formats)),
+        "matrix": lambda path: read_weights(
+            files.source(path), Wanted(), files.id_column
+        ).to_frame(),
+        "pairs": lambda path: _pairs(
+            read_network(files.source(path), Wanted(units, units, weight=False))
+        ),
     }
     arguments = {
         key: readers[key](value) if key in readers else value for key, value in arguments.items()
     }
     if kind is Balance:
         names = ([str(name) for name in arguments.pop(key, [])] for key in ("covariates", "levels"))
-        arguments["covariates"] = covariate_table(
-            network.files, network.intervention_table(what), *names
-        )
+        arguments["covariates"] = files.covariates(network.intervention_table(what), *names)
     return kind(**arguments)
 
 
@@ -77,7 +81,7 @@ def problem_of(
     network: Network,
     constraints: Sequence[Mapping[str, Any]],
     *,
-    other: Mapping[str, Path],
+    direct: bool | None,
     covariate: Sequence[str],
     fixed_effect: Sequence[str],
     blocks: str,
@@ -86,12 +90,10 @@ def problem_of(
     """The problem on this network. The remaining ``arguments`` go to :class:`Problem`."""
     if covariate or fixed_effect:
         table = network.outcome_table("A covariate")
-        arguments["covariates"] = covariate_table(network.files, table, covariate, fixed_effect)
+        arguments["covariates"] = network.files.covariates(table, covariate, fixed_effect)
     return Problem(
         network.exposure,
-        other=other_exposures(
-            network.direct, {name: network.other(path) for name, path in other.items()}
-        ),
+        other=other_exposures(direct, network.other_exposures),
         constraints=[constraint_of(entry, network) for entry in constraints],
         blocks=blocks if blocks in ("auto", "exact") else network.labels(blocks, "--blocks"),
         **arguments,
@@ -131,7 +133,9 @@ def standard_design(problem: Problem, network: Network, method: str, by: str | N
     if method == "shifted-blocks":
         return special.shifted_blocks(problem, int(by))
     if method == "listed":
-        return standard.from_assignments(problem, network.files.units(Path(by)).T)
+        table = network.files.units(Path(by), set(problem._units.keys))
+        names = [name for name in table.names if not table.table.is_row_names(name)]
+        return standard.from_assignments(problem, pd.DataFrame(map(table.numbers, names)))
     return standard.cluster(
         problem, network.labels(by, "--by"), fixed_count=method == "complete-cluster"
     )

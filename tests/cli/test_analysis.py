@@ -82,6 +82,7 @@ def test_compare_power_and_report(experiment, run):
     assert design.fingerprint in Path("d.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:The normal interval")
 def test_a_study_is_mended_after_the_draw(experiment, run):
     run("design --units units.csv --groups village --leave-out --out d.zip --force")
     run("draw d.zip --seed 5 --out g.xlsx --force")

@@ -88,3 +88,28 @@ def test_the_demo_on_a_console_without_greek_letters():
     text, _ = call("demo", PYTHONIOENCODING="cp1252")
     assert "certified gap" in text
     assert "over Bernoulli" in text
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_standard_output_is_an_error_like_any_other():
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run([COMMAND, "--help"], stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+TERMINATED = """
+import os, signal, sys
+from conicdesign.cli import main
+from conicdesign.io.tables import write
+
+write._WRITERS[".csv"] = lambda table, path: os.kill(os.getpid(), signal.SIGTERM)
+main(sys.argv[1:])
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_terminated_command_leaves_no_file(tmp_path):
+    archive = Path(__file__).parents[1] / "io" / "archives" / "v1_bernoulli.zip"
+    arguments = ["draw", archive, "--seed", "1", "--out", tmp_path / "g.csv"]
+    assert subprocess.run([sys.executable, "-c", TERMINATED, *arguments]).returncode == 143
+    assert not list(tmp_path.iterdir())

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conicdesign.errors import ConicDesignWarning, InputError
-from conicdesign.io.read import find_column, read_units
+from conicdesign.io.read import read_units
 
 CLEAN = "unit,village,treated,outcome\n007,São João,1,0.25\n0E8,Mérida,0,\nNA,Zürich,1,-2.5\n"
 EXPECTED = pd.DataFrame(
@@ -179,10 +179,10 @@ def test_labels_and_long_integers_keep_their_digits(read):
     assert table["phone"].tolist() == ["1234567890123456789", "1", "2"]
 
 
-def test_find_column_ignores_case_and_spaces():
-    assert find_column(EXPECTED, " Treated ", "a.csv") == "treated"
-    with pytest.raises(InputError, match=r"a.csv has no column 'y'.*'village', 'treated'"):
-        find_column(EXPECTED, "y", "a.csv")
+def test_a_column_is_found_in_any_case(read):
+    assert read(CLEAN, id_column=" Village ").index[0] == "São João"
+    with pytest.raises(InputError, match=r"units.csv has no column 'y'.*'village', 'treated'"):
+        read(CLEAN, id_column="y")
 
 
 @pytest.mark.parametrize("option", ["encoding", "delimiter", "decimal", "header"])

@@ -8,8 +8,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from conicdesign.errors import ConicDesignWarning, InputError
-from conicdesign.io import workbook
 from conicdesign.io.read import read_units
+from conicdesign.io.tables import workbook
 from conicdesign.io.tables.write import write_table
 
 SUFFIXES = ["csv", "tsv", "xlsx", "dta", "parquet"]

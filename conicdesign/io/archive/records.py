@@ -1,55 +1,21 @@
-"""A design as plain values, and back. The keys here are the archive's format."""
-
-from dataclasses import fields
-from typing import Any
+"""A design as the plain values of the schema, and back."""
 
 import numpy as np
 
-from conicdesign.constraints.balance import Balance
 from conicdesign.constraints.base import Constraint, Measurement
-from conicdesign.constraints.budget import Budget, SoftBudget
-from conicdesign.constraints.correlation import CorrelationBounds, Independent, Together
-from conicdesign.constraints.count import FixedCount
-from conicdesign.constraints.linear import Linear
-from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.designs.design import Design
-from conicdesign.designs.gaussian import Gaussian, SparseGaussian
-from conicdesign.designs.parts import Exchangeable, Listed, Shifted
-from conicdesign.exposure.exposure import INTERVENTION, OUTCOME, Exposure
-from conicdesign.exposure.units import Units
+from conicdesign.exposure.exposure import Exposure
+from conicdesign.exposure.units import INTERVENTION, OUTCOME, Units
 from conicdesign.io.archive.recorded import Recorded
+from conicdesign.io.archive.schema import NAMES, Record, pack, unpack
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
-from conicdesign.relaxation import prices
 from conicdesign.relaxation.bounds import Multipliers
 from conicdesign.relaxation.certificate import Certificate
 from conicdesign.relaxation.factors import SparseFactor
 from conicdesign.relaxation.proof import Proof
-
-Record = dict[str, Any]
-
-_STORED = (
-    Balance,
-    Budget,
-    CorrelationBounds,
-    FixedCount,
-    Independent,
-    Linear,
-    SoftBudget,
-    Together,
-    Recorded,
-    Rows,
-    SparseFactor,
-    Gaussian,
-    SparseGaussian,
-    Listed,
-    Exchangeable,
-    Shifted,
-)
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in _STORED}
-"""The only classes that loading ever makes. They are stored by name, with their fields."""
 
 
 def record_design(design: Design) -> Record:
@@ -61,11 +27,11 @@ def record_design(design: Design) -> Record:
     constraints = {label: _storable(c, label, scope) for label, c in problem._constraints.items()}
     return {
         "problem": _record_problem(problem)
-        | {"constraints": [_pack(c) for c in constraints.values()]},
+        | {"constraints": [pack(c) for c in constraints.values()]},
         "method": design.method,
         "source": moments.source,
         "means": moments.shock_means,
-        "parts": [_pack(part) for part in design._parts],
+        "parts": [pack(part) for part in design._parts],
         "certificate": None
         if design.certificate is None
         else _record_certificate(design.certificate),
@@ -82,40 +48,22 @@ def restore_design(record: Record) -> Design:
     """The inverse of :func:`record_design`."""
     problem = _restore_problem(record["problem"])
     moments = Covariance(
-        record["source"], record["means"], [_unpack(part) for part in record["parts"]]
+        record["source"], record["means"], [unpack(part) for part in record["parts"]]
     )
     certificate = record["certificate"] and _restore_certificate(
         record["certificate"], problem, moments
     )
-    design = Design(problem, record["method"], moments, certificate, record["shifts"])
-    if saved := record["nonlinear"]:
-        linear = {label: c for label, c in problem._constraints.items() if label not in saved}
-        measured = prices.measure(linear, problem._units, design._q, moments)
-        vars(design)["_measured"] = {
-            label: measured.get(label) or Measurement(*saved[label])
-            for label in problem._constraints
-        }
-    return design
-
-
-def _pack(value: Any) -> Any:
-    if type(value) not in _STORED:
-        return value
-    return {"class": type(value).__name__} | {
-        f.name: _pack(getattr(value, f.name)) for f in fields(value)
-    }
-
-
-def _unpack(value: Any) -> Any:
-    if not isinstance(value, dict) or value.get("class") not in _CLASSES:
-        return value
-    return _CLASSES[value["class"]](
-        **{name: _unpack(v) for name, v in value.items() if name != "class"}
-    )
+    saved = {label: Measurement(*values) for label, values in record["nonlinear"].items()}
+    coded = problem._constraints.items()
+    if set(saved) != {
+        k for k, c in coded if isinstance(c, Recorded) and c.nonlinear_units is not None
+    }:
+        raise ValueError("the saved values are not those of its nonlinear constraints")
+    return Design(problem, record["method"], moments, certificate, record["shifts"], saved)
 
 
 def _storable(constraint: Constraint, label: str, scope: Scope) -> Constraint:
-    if type(constraint) in _STORED:
+    if type(constraint) in NAMES:
         return constraint
     convex = constraint._convex(scope)
     return Recorded(
@@ -151,13 +99,13 @@ def _restore_problem(record: Record) -> Problem:
     return Problem(
         Exposure(rows, columns, record["W"], tuple(record["notes"])),
         p=record["p"],
-        other={**other, "direct": None} if record.get("no_direct") else other or None,
+        other={**other, "direct": None} if record["no_direct"] else other or None,
         covariates=covariates.set_axis(rows.canonical_ids) if covariates.shape[1] else None,
         intercept=record["intercept"],
-        constraints=[_unpack(constraint) for constraint in record["constraints"]],
+        constraints=[unpack(constraint) for constraint in record["constraints"]],
         blocks=blocks if isinstance(blocks, str) else columns.series(blocks),
         target=record["target"],
-        expected_exposure=record.get("expected_exposure", False),
+        expected_exposure=record["expected_exposure"],
     )
 
 
@@ -174,7 +122,7 @@ def _record_certificate(certificate: Certificate) -> Record:
         "c": proof.c,
         "rows": certificate._scaled_rows(),
         "blocks": [
-            {"factor": _pack(factor), "diagonal": m.diagonal, "extra": [m.assumed, m.assumed_limit]}
+            {"factor": pack(factor), "diagonal": m.diagonal, "extra": [m.assumed, m.assumed_limit]}
             for factor, m in zip(proof.factors, proof.multipliers, strict=True)
         ],
     }
@@ -199,7 +147,9 @@ def _restore_certificate(record: Record, problem: Problem, moments: Covariance) 
         )
         for block, stored in zip(program.blocks, record["blocks"], strict=True)
     ]
-    factors = [_unpack(stored["factor"]) for stored in record["blocks"]]
+    factors = [unpack(stored["factor"]) for stored in record["blocks"]]
+    if not all(isinstance(f, SparseFactor if program.sparse else np.ndarray) for f in factors):
+        raise ValueError("a factor is of the wrong kind")
     lower, upper = record["bounds"]
     return Certificate(
         lower, upper, record["violation"], Proof(program, factors, multipliers, record["c"])

@@ -3,12 +3,14 @@
 import datetime
 import re
 from contextlib import suppress
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 
+from conicdesign.exposure.suspects import MISSING
 from conicdesign.linalg import Array
 
-MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "#null!"})
 TRUTH = {"yes": "1", "no": "0", "true": "1", "false": "0"}
 
 # How a spreadsheet or a float shows a whole number whose last digits it has lost.
@@ -46,6 +48,25 @@ def is_whole(cell: str) -> bool:
     return _WHOLE.fullmatch(cell) is not None
 
 
+def factorize(texts: Array) -> tuple[Array, Array]:
+    """A number for each cell, and the distinct cells.
+
+    Equal cells are mostly one object, and addresses are several times quicker to compare than text.
+    """
+    codes, addresses = pd.factorize(
+        np.frombuffer(texts.astype(object, copy=False).tobytes(), np.intp)
+    )
+    one_each = np.empty(len(addresses), int)
+    one_each[codes] = np.arange(len(codes))
+    same, distinct = pd.factorize(texts.ravel()[one_each])
+    return same[codes], distinct
+
+
+def counts_rows(texts: Array) -> bool:
+    """Whether the cells are 0, 1, 2, … or 1, 2, 3, …"""
+    return any(all(text == str(n) for n, text in enumerate(texts, start)) for start in (0, 1))
+
+
 def to_numbers(cells: Array, point: str) -> Array | None:
     """The cells as floats, with ``point`` as the decimal mark, or None if any is not a number."""
     if point == "." and _PLAIN.fullmatch("".join(cells)):
@@ -67,6 +88,8 @@ def to_text(value: object) -> str:
     """A typed value as a CSV file would hold it: 1001.0 is 1001, and a missing value is blank."""
     if isinstance(value, float | np.floating):
         return _float_text(value)
+    if isinstance(value, Decimal):
+        return str(int(value)) if value == value.to_integral_value() else f"{value:f}"
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     if isinstance(value, bytes):

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from conicdesign.errors import InputError, warn
 from conicdesign.io.tables.source import Source
@@ -25,10 +25,17 @@ def read_text(content: bytes, source: Source) -> str:
     if "\0" in text:
         raise InputError(
             f"{source} is not text, nor a table in a known format. Save it as CSV, xlsx, Stata "
-            ".dta or Parquet, under a name with that ending."
+            ".dta, SPSS .sav or Parquet, under a name with that ending."
         )
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_words(source: Source) -> Iterator[tuple[int, list[str]]]:
+    """The number and the words of each line that has any."""
+    text = read_text(source.content, source)
+    source.check_cells(text.count(" ") + text.count("\t") + text.count("\n"))
+    return ((line, row.split()) for line, row in enumerate(text.split("\n"), 1) if row.strip())
 
 
 def recode(cells: Collection[str], source: Source) -> list[str]:

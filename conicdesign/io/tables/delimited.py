@@ -5,6 +5,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 from conicdesign.errors import InputError
@@ -12,6 +13,7 @@ from conicdesign.io.tables.cells import is_number, unescape
 from conicdesign.io.tables.decoding import read_text
 from conicdesign.io.tables.grid import Grid
 from conicdesign.io.tables.layout import ID_NAMES
+from conicdesign.io.tables.regular import regular_grid
 from conicdesign.io.tables.source import Source
 
 logger = logging.getLogger(__name__)
@@ -28,31 +30,35 @@ def read_delimited(content: bytes, source: Source) -> Grid:
     text = read_text(content, source)
     if hint := _EXCEL_HINT.match(text):
         text = text[hint.end() - 1 :]
-    text = _blank_out_comments(text, source)
+    text, comments = _without_comments(text, source)
     source.check_cells(text.count("\n"))
     sample = [line[0] for line in islice(re.finditer(r"[^\n]+", text), _SAMPLE_LINES)]
     delimiter = hint[1] if hint else _choose_delimiter(sample, source)
     source.check_cells(_count_cells(text, delimiter))
+    if grid := regular_grid(text, delimiter, source):
+        return replace(grid, comments=comments)
     rows = _rows(text, delimiter, source)
     if re.search(r"'[=+\-@]", text):
         rows = ((line, list(map(unescape, row))) for line, row in rows)
     if _has_row_names(sample, delimiter):
         rows = ((line, ["", *row] if line == 1 else row) for line, row in rows)
-    return Grid.from_rows(source, rows, delimiter)
+    return replace(Grid.from_rows(source, rows, delimiter), comments=comments)
 
 
-def _blank_out_comments(text: str, source: Source) -> str:
-    """Empty the comment lines at the top, which keeps the numbers of the other lines."""
+def _without_comments(text: str, source: Source) -> tuple[str, str]:
+    """The text with empty lines for the comments at its top, and those comments."""
     if not (comments := _COMMENTS.match(text)):
-        return text
+        return text, ""
     count = comments[0].count("\n")
     logger.info("%s: skipped %d lines of comment at the top.", source, count)
-    return "\n" * count + text[comments.end() :]
+    return "\n" * count + text[comments.end() :], comments[0]
 
 
 def _count_cells(text: str, delimiter: str) -> int:
     if delimiter != " ":
         return text.count(delimiter) + text.count("\n")
+    if "  " not in text and "\t" not in text:
+        return text.count(" ") + text.count("\n")
     chunks = (text[start : start + 2**20] for start in range(0, len(text), 2**20))
     return sum(len(chunk.split()) for chunk in chunks)
 

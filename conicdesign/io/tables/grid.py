@@ -26,9 +26,11 @@ class Grid:
     named
         Whether the format itself names the columns, in which case the first row holds the names.
     labels
-        Stata's value labels: for a column's position, the label of each code.
+        Stata's or SPSS's value labels: for a column's position, the label of each code.
     undecoded
         Whether each character stands for a byte in an unknown code page, as before Stata 14.
+    comments
+        The lines of comment above the table.
     """
 
     source: Source
@@ -39,6 +41,7 @@ class Grid:
     named: bool = False
     labels: dict[int, dict[str, str]] = field(default_factory=dict)
     undecoded: bool = False
+    comments: str = ""
 
     @classmethod
     def from_rows(
@@ -65,13 +68,20 @@ class Grid:
 
     def without(self, rows: int) -> Self:
         """The grid less its first ``rows``, and less any empty columns at its sides."""
-        used = np.flatnonzero((self.cells[rows:] != "").any(axis=0))
+        used = np.flatnonzero([any(column) for column in self.cells[rows:].T])
         start, stop = used[0], used[-1] + 1
         return replace(
             self,
             cells=self.cells[rows:, start:stop],
             lines=self.lines[rows:],
             widths=np.minimum(self.widths[rows:], stop) - start,
+        )
+
+    def skipping(self, rows: slice) -> Self:
+        """The grid less some rows within it."""
+        kept = np.delete(np.arange(len(self)), rows)
+        return replace(
+            self, cells=self.cells[kept], lines=self.lines[kept], widths=self.widths[kept]
         )
 
     def place(self, row: int) -> str:

@@ -7,19 +7,21 @@ from collections.abc import Collection
 import numpy as np
 
 from conicdesign.errors import InputError, warn
-from conicdesign.io.tables.cells import is_number, is_value, name_key
+from conicdesign.io.tables.cells import counts_rows, is_number, is_value, name_key
 from conicdesign.io.tables.grid import Grid
 from conicdesign.linalg import Array
 
 logger = logging.getLogger(__name__)
 
 HEADER_REMEDY = "Say which with header=True or header=False (--header or --no-header)."
+_GIVEN = {True: "header=True (--header)", False: "header=False (--no-header)"}
 ID_NAMES = ("unit", "id")
 _COLUMN_NAMES = frozenset(
     {*ID_NAMES, "name", "label", "node", "cluster", "group", "treated", "treatment", "weight"}
     | {"outcome", "intervention", "source", "target", "from", "to", "ego", "alter"}
 )
 _ID_NAME = re.compile(r".+[_ .](?:id|unit)")
+_QUALTRICS = (("ResponseId", "Response ID"), ("StartDate", "Start Date"), ("V1", "ResponseID"))
 _MAX_TITLE_ROWS = 20
 _SAMPLE_ROWS = 1000
 
@@ -36,6 +38,9 @@ def skip_titles(grid: Grid, expected: Collection[str] = ()) -> Grid:
     """The grid less any lines of prose above the table."""
     if grid.named:
         return grid
+    if count := _count_survey_rows(grid):
+        logger.info("%s: skipped %d rows that describe the columns.", grid.place(1), count)
+        return grid.skipping(slice(1, 1 + count))
     count = _count_titles(grid, expected)
     if count == 0:
         return grid
@@ -47,6 +52,15 @@ def skip_titles(grid: Grid, expected: Collection[str] = ()) -> Grid:
     else:
         warn(f"{message} If it is part of the table, give it as many fields as the other rows.")
     return grid.without(count)
+
+
+def _count_survey_rows(grid: Grid) -> int:
+    """Below its header Qualtrics writes the questions, and in text files its own ids for them."""
+    for row in range(1, min(len(grid), 3)):
+        if all(re.match(r"\{.ImportId.:", cell) for cell in grid.cells[row]):
+            return row
+    pairs = zip(*grid.cells[:2], strict=True) if len(grid) > 2 else ()
+    return int(any(pair in _QUALTRICS for pair in pairs))
 
 
 def _count_titles(grid: Grid, expected: Collection[str]) -> int:
@@ -102,19 +116,36 @@ def has_header(grid: Grid, expected: Collection[str] = (), ids: Collection[str] 
             f"{grid.place(0)}: {grid.show(0)} could be a header or the first row of data. "
             f"{HEADER_REMEDY}"
         )
+    if given is None:
+        return bool(evident)
     top = [cell for cell in grid.cells[0] if cell]
-    if given is not None and all(map(is_number if given else is_column_name, top)):
+    if given:
+        contradicted = all(map(is_number, top)) and not is_numbered(grid.cells[0])
+        plainly = contradicted and top[0] in ids
+    else:
+        tops_numbers = any(map(_tops_numbers, grid.cells.T))
+        plainly = contradicted = all(map(is_column_name, top)) or bool(evident and tops_numbers)
+    if plainly and grid.source.shared:
+        return not given
+    if contradicted:
         warn(
             f"{grid.place(0)}: {grid.show(0)} was read as {'a header' if given else 'data'}, as "
-            f"header={given} ({'--header' if given else '--no-header'}) asks, but does not look "
-            "like it. Without the option, each file's header is detected."
+            f"{_GIVEN[given]} asks, but does not look like it. Without the option, each file's "
+            "header is detected."
         )
-    return bool(evident if given is None else given)
+    return given
+
+
+def is_numbered(row: Array) -> bool:
+    """Whether the row is 0, 1, 2, …, as pandas heads columns that have no names."""
+    return len(row) > 1 and row[0] == "0" and counts_rows(row)
 
 
 def _detect_header(grid: Grid, expected: Collection[str], ids: Collection[str]) -> bool | None:
     sample = grid.cells[:_SAMPLE_ROWS]
     top, columns = sample[0], sample.T
+    if is_numbered(top) and grid.delimiter != " " and not all(cell in ids for cell in top[:2]):
+        return _is_pandas_header(grid, ids)
     if any(cell in ids for cell in top[:2]) and not all(is_column_name(c, expected) for c in top):
         return False
     if _has_column_name(top, expected):
@@ -131,6 +162,22 @@ def _detect_header(grid: Grid, expected: Collection[str], ids: Collection[str]) 
         return True
     verdicts = {_breaks_pattern(column) for column in columns} - {None}
     return verdicts.pop() if len(verdicts) == 1 else None
+
+
+def _is_pandas_header(grid: Grid, ids: Collection[str]) -> bool | None:
+    """A first row 0,1 is also an edge of many a network that counts from 0."""
+    seen = set(grid.cells[1:, :2].ravel()) | {cell for cell in "012" if cell in ids}
+    if "0" in seen or len(grid) == 1:
+        odd_weight = grid.cells.shape[1] > 2 and len(grid) > 3 and "2" not in grid.cells[1:, 2]
+        return None if odd_weight else False
+    if ids or not seen & {"1", "2"} or grid.cells.shape[1] > 2:
+        return None
+    if grid.source.header is None:
+        warn(
+            f"{grid.place(0)}: {grid.show(0)} was read as data, but 0 occurs nowhere else, and "
+            f"pandas writes such a header. {HEADER_REMEDY}"
+        )
+    return False
 
 
 def _breaks_pattern(column: Array) -> bool | None:

@@ -1,13 +1,23 @@
 """A file to read, the options that settle its format, and the limits on its size."""
 
+import gzip
+import io
 import os
+import re
+import zlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import IO
 
 from conicdesign import memory
 from conicdesign.errors import InputError, TooLargeError, check_choice
+from conicdesign.io.tables.cells import name_key
 
 FilePath = str | os.PathLike[str]
+Codes = str | float | Iterable[str | float]
+MissingCodes = Codes | Mapping[str | None, Codes]
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
@@ -20,7 +30,11 @@ _DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", r"\t": "\t", "s
 
 @dataclass
 class Source:
-    """A file, and what the user said about its format. An option left as None is detected."""
+    """A file, and what the user said about its format. An option left as None is detected.
+
+    The options are ``shared`` if they were given for several files at once, and so may have been
+    meant for another.
+    """
 
     path: FilePath
     encoding: str | None = None
@@ -28,6 +42,8 @@ class Source:
     decimal: str | None = None
     header: bool | None = None
     sheet: str | int | None = None
+    missing_codes: MissingCodes = ()
+    shared: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
@@ -40,26 +56,55 @@ class Source:
             self.delimiter = _delimiter(self.delimiter)
         if self.encoding is not None:
             _check_encoding(self.encoding)
+        given = self.missing_codes
+        self._codes = {
+            (column and name_key(column), _code_key(str(code)))
+            for column, codes in (given if isinstance(given, Mapping) else {None: given}).items()
+            for code in (
+                codes if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]
+            )
+        }
+
+    @property
+    def has_codes(self) -> bool:
+        """Whether any code for no answer was named."""
+        return bool(self._codes)
+
+    def is_code(self, cell: str, column: str = "") -> bool:
+        """Whether ``cell`` is a code for no answer there, in any case and perhaps with .0."""
+        return any((scope, _code_key(cell)) in self._codes for scope in (None, name_key(column)))
 
     def __str__(self) -> str:
         return os.fspath(self.path)
 
     @property
     def suffix(self) -> str:
-        return Path(self.path).suffix.lower()
+        """The ending of the file's name, before any .gz."""
+        return Path(os.fspath(self.path).lower().removesuffix(".gz")).suffix
 
-    def read(self) -> bytes:
-        """The file's content, if it is within the limit."""
+    @cached_property
+    def content(self) -> bytes:
+        """The file's bytes, unpacked if they are gzipped, and within the limit."""
         path = Path(self.path).expanduser()
         try:
             self.check_bytes(path.stat().st_size, "holds")
-            content = bytearray()
             with path.open("rb") as file:
-                while chunk := file.read(2**24):  # A pipe does not know its size.
-                    content += chunk
-                    self.check_bytes(len(content), "holds at least")
+                content = self._read(file, "holds at least")
         except OSError as error:
             raise InputError(f"Cannot read {self}: {error.strerror}. Check the path.") from error
+        if not content.startswith(b"\x1f\x8b"):
+            return content
+        try:
+            return self._read(gzip.GzipFile(fileobj=io.BytesIO(content)), "unpacks to at least")
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{self} cannot be unpacked ({error}). Copy it again.") from None
+
+    def _read(self, file: IO[bytes] | gzip.GzipFile, verb: str) -> bytes:
+        """Neither a pipe nor a packed file knows its size."""
+        content = bytearray()
+        while chunk := file.read(2**24):
+            content += chunk
+            self.check_bytes(len(content), verb)
         return bytes(content)
 
     def check_bytes(self, size: int, verb: str) -> None:
@@ -78,6 +123,10 @@ class Source:
                 f"{self} has some {count:,} cells, and the limit is {MAX_CELLS:,}. {_REMEDY}"
             )
         memory.require(_DOUBLES_PER_CELL * count, f"Reading {self}", _REMEDY)
+
+
+def _code_key(cell: str) -> str:
+    return re.sub(r"(?<=\d)[.,]0+$", "", cell.strip().casefold().replace("−", "-"))
 
 
 def _delimiter(given: str) -> str:

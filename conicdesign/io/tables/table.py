@@ -1,6 +1,7 @@
 """A table with named columns, each of which can be read as ids, as numbers or as text."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable
 from functools import cached_property
@@ -17,6 +18,8 @@ from conicdesign.io.tables.source import Source
 from conicdesign.linalg import Array
 
 logger = logging.getLogger(__name__)
+
+_ROW_NAMES = re.compile(r"X|(?i:index|level_0|unnamed: ?0|\.\.\.1|_n|row[ _.]?(?:names?|number))")
 
 
 def match_name(names: Iterable[str], name: str, source: object) -> str:
@@ -52,10 +55,10 @@ class Table:
 
     @classmethod
     def read(
-        cls, source: Source, expected: Iterable[str | None] = (), ids: Collection[str] = ()
+        cls, source: Source, expected: Iterable[object] = (), ids: Collection[str] = ()
     ) -> "Table":
         """Read a file. Column names and ids that are expected in it help to find its header."""
-        names = [name for name in expected if name is not None]
+        names = [name for name in expected if isinstance(name, str)]
         grid = layout.skip_titles(read_grid(source), names)
         header = layout.has_header(grid, names, ids)
         logger.info("%s: %s is %s.", grid.place(0), grid.show(0), "a header" if header else "data")
@@ -68,13 +71,19 @@ class Table:
                 "them, or pass header=False (--no-header) if this row is data."
             )
         if self.header and len(self.names) > 1:
-            again = (self.body == self.grid.cells[0]).all(axis=1)
-            if again.any():
-                raise InputError(f"{self.place(again.argmax())}, repeats the header. Remove it.")
+            top, (rows,) = self.grid.cells[0], np.nonzero(self.body[:, 0] == self.grid.cells[0, 0])
+            again = rows[(self.body[rows] == top).all(axis=1)]
+            if len(again) and not layout.is_numbered(top):
+                raise InputError(f"{self.place(again[0])}, repeats the header. Remove it.")
 
     def place(self, row: int | np.integer) -> str:
         """The file and line of a row, for a message."""
         return self.grid.place(int(row) + self.header)
+
+    @property
+    def lines(self) -> Array:
+        """Where each row is in the file."""
+        return self.grid.lines[int(self.header) :]
 
     def find(self, name: str) -> str:
         return match_name(self.names, name, self.source)
@@ -82,22 +91,45 @@ class Table:
     def called(self, *names: str) -> str | None:
         """The column with the first of these names, in any case, if there is one."""
         keys = set(map(cells.name_key, self.names))
-        return next((self.find(name) for name in names if name in keys), None)
+        return next((self.find(name) for name in names if cells.name_key(name) in keys), None)
+
+    def is_row_names(self, name: str) -> bool:
+        """Whether this is the first column that R and pandas add, unnamed or as they name it."""
+        if not self.header or name != self.names[0]:
+            return False
+        named = _ROW_NAMES.fullmatch(name) and all(map(cells.is_whole, self.text(name)[:1000]))
+        return bool(name in self.unnamed or named) and pd.Index(self.text(name)).is_unique
+
+    def label_of(self, name: str) -> dict[str, str]:
+        """The value label of each of a column's codes that has one."""
+        labels = self.grid.labels.get(self._positions[name], {})
+        return dict(zip(labels, self._decoded(np.array([*labels.values()], object)), strict=True))
+
+    def coded(self, name: str) -> Array:
+        """Whether each cell of a column, or its value label, is a code for no answer."""
+        if not self.source.has_codes:
+            return np.zeros(len(self.body), bool)
+        (places, distinct), labels = pd.factorize(self.text(name)), self.label_of(name)
+        forms = ((cell, labels.get(cell, cell)) for cell in distinct)
+        return np.array([any(self.source.is_code(f, name) for f in each) for each in forms])[places]
 
     def text(self, name: str) -> Array:
         """A column as it is written, with Stata's codes and not their labels."""
-        return self._decoded(self.body[:, self._positions[name]])
+        return self._decoded(self.raw(name))
+
+    def raw(self, name: str) -> Array:
+        """The same with no guess at a code page, for a column that is only looked at."""
+        return self.body[:, self._positions[name]]
 
     def labels(self, name: str) -> Array | None:
         """A column's value labels, if every code has one of its own."""
-        labels = self.grid.labels.get(self._positions[name])
-        if labels is None:
+        if not (labels := self.label_of(name)):
             return None
         codes, distinct = pd.factorize(self.text(name))
         shown = [labels.get(code) if code else "" for code in distinct]
         if None in shown or len(set(shown)) < len(shown):
             return None
-        return self._decoded(np.array(shown, dtype=object))[codes]
+        return np.array(shown, dtype=object)[codes]
 
     def _decoded(self, texts: Array) -> Array:
         if not self.grid.undecoded or all(map(str.isascii, texts)):
@@ -124,7 +156,8 @@ class Table:
 
     def _check_digits(self, ids: Array, name: str) -> None:
         """Refuse ids that were stored as numbers too long to keep their digits."""
-        if rounded := next((u for u in ids if "+" in u and cells.ROUNDED.fullmatch(u)), None):
+        suspects = pd.unique(ids) if b"+" in self.source.content or not self.grid.delimiter else ()
+        if rounded := next(filter(cells.ROUNDED.fullmatch, suspects), None):
             raise InputError(
                 f"{self.place((ids == rounded).argmax())}: the id {rounded} in {name!r} was stored "
                 "as a number that cannot hold all its digits. Go back to the original ids, and "
@@ -133,7 +166,7 @@ class Table:
 
     def numbers(self, texts: Array) -> Array | None:
         """One or more columns as floats, with NaN where missing, or None if any cell is text."""
-        codes, distinct = pd.factorize(texts.ravel())
+        codes, distinct = cells.factorize(texts)
         point = cells.to_numbers(distinct, ".")
         # Outside text files, a point may come from a typed number, so it always marks decimals.
         typed = self.grid.delimiter is None and any("." in cell for cell in distinct)

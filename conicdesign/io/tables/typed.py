@@ -1,7 +1,9 @@
-"""Stata and Parquet files, whose columns have names and types of their own."""
+"""Stata, SPSS and Parquet files, whose columns have names and types of their own."""
 
 import io
+import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,13 +17,27 @@ _FIRST_UNICODE_STATA = 118
 
 
 def read_stata(content: bytes, source: Source) -> Grid:
-    """The codes in a ``.dta`` file, and its value labels."""
-    # pandas has no public way to get the size, the version or each variable's label set.
-    with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
-        variables = reader.variable_labels()
+    """The codes in a ``.dta`` file, and its value labels. A date is Stata's own number."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UnicodeWarning)
+            return _read_stata(content, source, as_bytes=False)
+    except UnicodeWarning:  # It claims to be UTF-8, and is not.
+        return _read_stata(content, source, as_bytes=True)
+
+
+def _read_stata(content: bytes, source: Source, *, as_bytes: bool) -> Grid:
+    """pandas has no public way to the size, the version, the encoding or a variable's labels."""
+    options = {"iterator": True, "convert_categoricals": False, "convert_dates": False}
+    with pd.read_stata(io.BytesIO(content), **options) as reader:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnicodeWarning)  # Of descriptions, which are not used.
+            variables = reader.variable_labels()
         source.check_cells(reader._nobs * len(variables))
-        legacy = reader._format_version < _FIRST_UNICODE_STATA
-        blanks = " \t\r\n" if legacy else None  # Other bytes may be part of a character.
+        undecoded = as_bytes or reader._format_version < _FIRST_UNICODE_STATA
+        if undecoded:
+            reader._encoding = "latin-1"
+        blanks = " \t\r\n" if undecoded else None  # Other bytes may be part of a character.
         grid = _grid(reader.read(), source, blanks)
         label_sets = reader.value_labels()
         labels = {
@@ -29,7 +45,20 @@ def read_stata(content: bytes, source: Source) -> Grid:
             for column, name in enumerate(reader._lbllist)
             if name in label_sets
         }
-    return replace(grid, labels=labels, undecoded=legacy)
+    return replace(grid, labels=labels, undecoded=undecoded)
+
+
+def read_spss(content: bytes, source: Source) -> Grid:
+    """The codes in a ``.sav`` file and its value labels. What it declares missing is blank."""
+    read = partial(import_extra("pyreadstat", "spss").read_sav, disable_datetime_conversion=True)
+    size = read(io.BytesIO(content), metadataonly=True)[1]
+    source.check_cells((size.number_rows or 0) * size.number_columns)
+    frame, about = read(io.BytesIO(content))
+    labels = {
+        frame.columns.get_loc(name): {to_text(code): label.strip() for code, label in own.items()}
+        for name, own in about.variable_value_labels.items()
+    }
+    return replace(_grid(frame, source), labels=labels)
 
 
 def read_parquet(content: bytes, source: Source) -> Grid:

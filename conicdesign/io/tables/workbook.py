@@ -15,12 +15,18 @@ from conicdesign.io.tables.grid import Grid
 from conicdesign.io.tables.source import Source
 
 MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384
+MAX_TEXT = 32_767
+ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
+"""How a workbook writes any character, the underscore included."""
+
 EXACT_BELOW = 10**15  # Excel keeps 15 digits.
 
 
 def read_workbook(content: bytes, source: Source) -> Grid:
     """The cells of the chosen sheet, with the saved result of each formula."""
     with zipfile.ZipFile(io.BytesIO(content)) as package:
+        if "[Content_Types].xml" not in package.namelist():
+            raise InputError(f"{source} is a zip archive, and no workbook. Unpack it first.")
         source.check_bytes(sum(part.file_size for part in package.infolist()), "unpacks to")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
@@ -37,9 +43,23 @@ def read_workbook(content: bytes, source: Source) -> Grid:
 
 
 def _open(content: bytes, *, results: bool) -> Any:
-    import openpyxl
+    from openpyxl.cell.text import Text
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
+    from openpyxl.xml.functions import iterparse
 
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results)
+    class Reader(ExcelReader):
+        def read_strings(self) -> None:
+            """openpyxl's own undoes half of the escapes, after which the rest cannot be told."""
+            if part := self.package.find(SHARED_STRINGS):
+                for _, node in iterparse(self.archive.open(part.PartName[1:])):
+                    if node.tag == f"{{{SHEET_MAIN_NS}}}si":
+                        self.shared_strings.append(Text.from_tree(node).content)
+                        node.clear()
+
+    reader = Reader(io.BytesIO(content), read_only=True, data_only=results)
+    reader.read()
+    book = reader.wb
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
     return book
@@ -96,4 +116,4 @@ def _text(cell: Any) -> str:
         return f"{value:.16e}"
     if type(value) is int and re.fullmatch("00+", cell.number_format):
         return str(value).zfill(len(cell.number_format))
-    return to_text(value).strip()
+    return ESCAPE.sub(lambda match: chr(int(match[1], 16)), to_text(value)).strip()

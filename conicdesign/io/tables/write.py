@@ -83,12 +83,12 @@ def _text_columns(flat: pd.DataFrame) -> list[str]:
     return [name for name, column in flat.items() if column.dtype.kind == "O"]
 
 
-def _all_text(flat: pd.DataFrame) -> str:
-    return "".join([*flat, *(cell for name in _text_columns(flat) for cell in flat[name].dropna())])
+def _texts(flat: pd.DataFrame) -> list[str]:
+    return [*flat, *(cell for name in _text_columns(flat) for cell in flat[name].dropna())]
 
 
 def _write_text(flat: pd.DataFrame, path: Path, delimiter: str) -> None:
-    text = _all_text(flat)
+    text = "".join(_texts(flat))
     for name in _text_columns(flat):
         flat[name] = flat[name].map(escape, na_action="ignore")
     flat.rename(columns=escape).to_csv(
@@ -109,8 +109,14 @@ def _write_workbook(flat: pd.DataFrame, path: Path) -> None:
             f"A table of {len(flat):,} rows and {flat.shape[1]:,} columns does not fit on a sheet. "
             "Write it as .csv or .parquet."
         )
-    if control := _NOT_IN_XML.search(_all_text(flat)):
+    if control := _NOT_IN_XML.search("".join(_texts(flat))):
         raise InputError(f"A workbook cannot hold the character {control[0]!r}. Write .csv.")
+    longest = max(map(len, map(_escaped, _texts(flat))))
+    if longest > workbook.MAX_TEXT:
+        raise InputError(
+            f"A workbook cuts text at {workbook.MAX_TEXT:,} characters, and a cell has "
+            f"{longest:,}. Write .csv."
+        )
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("table")
     cell = partial(_sheet_cell, partial(openpyxl.cell.WriteOnlyCell, sheet))
@@ -120,12 +126,17 @@ def _write_workbook(flat: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
+def _escaped(text: str) -> str:
+    """As a workbook must hold it to give it back: XML itself would turn CR into LF."""
+    return re.sub(f"(?={workbook.ESCAPE.pattern})_", "_x005F_", text).replace("\r", "_x000D_")
+
+
 def _sheet_cell(new_cell: Callable[[str], Any], value: object) -> object:
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     if not isinstance(value, str):
         return value
-    cell = new_cell(value)
+    cell = new_cell(_escaped(value))
     cell.data_type, cell.number_format = "s", "@"  # Text now, and still text after an edit.
     return cell
 
