@@ -27,6 +27,8 @@ class Setting(NamedTuple):
     clusters: pd.Series
     kinds: tuple[str, ...]
     per_share: int = 2
+    slow: bool = False
+    """Whether each draw is whitened by a polynomial, so that only the hardest corner is run."""
 
 
 class Study(NamedTuple):
@@ -81,12 +83,14 @@ def settings(data: Path | None) -> Iterator[Setting]:
         (8, 12, 3, _USUAL),
         (20, 12, 6, ("mixture", "exact", "a list of 500", "a fifth missing", "any treated")),
         (32, 20, 3, _NO_MIXTURE),
-        (200, 20, 3, ("Gaussian, p=2", "cluster", "stratified", "Bernoulli")),
+        (200, 20, 3, ("Gaussian, p=2", "cluster", "stratified")),
     ):
         _, exposure, units = networks.villages(count, size, friends)
         assert units is not None
         problem = cd.Problem(exposure, other="direct", blocks=units.cluster)
-        yield Setting("villages", problem, units.cluster, kinds, 3 if 20 <= count < 200 else 2)
+        yield Setting(
+            "villages", problem, units.cluster, kinds, {20: 3, 32: 3, 200: 1}.get(count, 2)
+        )
     for count, size in ((10, 30), (100, 5)):
         groups = pd.Series(np.repeat(range(count), size))
         problem = cd.Problem(cd.Exposure.from_groups(groups, leave_out=True), other={})
@@ -106,7 +110,7 @@ def settings(data: Path | None) -> Iterator[Setting]:
             weights.sign() if counts else weights, other={}, expected_exposure=counts
         )
         groups = pd.Series(np.arange(size) % (size // 10))
-        yield Setting(name, problem, groups, _UNCLUSTERED, 1 if size > 2_500 else 2)
+        yield Setting(name, problem, groups, _UNCLUSTERED, 1 if size > 2_500 else 2, size > 2_500)
     problem = cd.Problem(networks.bipartite(1_500, 250).exposure)
     yield Setting("bipartite", problem, pd.Series(np.arange(1_500) // 10), _UNCLUSTERED)
     for (name, exposure, _), other in (
@@ -121,7 +125,7 @@ def settings(data: Path | None) -> Iterator[Setting]:
 def studies(setting: Setting) -> Iterator[Study]:
     """A few designs at each share, taking the setting's kinds in turn."""
     kinds = cycle(setting.kinds)
-    for q in SHARES:
+    for q in SHARES[: 1 if setting.slow else None]:
         problem = setting.problem.replace(constraints=[cd.Budget(q)])
         for _, kind in zip(range(setting.per_share), kinds, strict=False):
             options = {"exposure": cd.AnyTreated(problem.exposure)} if kind == "any treated" else {}
@@ -149,9 +153,10 @@ def outcomes(study: Study) -> dict[str, cd.OutcomeModel]:
         "clustered": cd.ErrorModel.cluster_correlated(1, clusters),
         "growing with degree": cd.ErrorModel.degree_in_mean(1, 0.3),
     }
-    return {name: cd.OutcomeModel.continuous(effects(1, 1), e) for name, e in errors.items()} | {
+    models = {name: cd.OutcomeModel.continuous(effects(1, 1), e) for name, e in errors.items()} | {
         "binary": cd.OutcomeModel.binary(0.05, effects(0.2, 0.1)),
         "counts": cd.OutcomeModel.counts(0.3, effects(2, 0.5)),
         "unequal by unit": varying(pd.Series(range(len(ids)), ids)),
         "unequal by cluster": varying(clusters),
     }
+    return {name: models[name] for name in (("normal", "binary") if study.setting.slow else models)}

@@ -16,8 +16,9 @@ MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "#null
 CODES_OPTION = "missing_codes= (--missing-code)"
 
 _NO_ANSWER = re.compile(
-    r"\.[a-z]|-+|\?+|none|nobody|no ?(?:one|answer|response)|missing|unknown|skipped|dk|nr"
-    r"|refus\w*.*|declined.*|(?:do ?n['’o]?t|does ?n['’o]?t) know.*|prefer not.*"
+    r"\.[a-z]|#[a-z/0]+[!?]|-+|\?+|none|nobody|no ?(?:one|answer|response)"
+    r"|missing|unknown|skipped|dk|nr|refus.*|declined.*"
+    r"|(?:do ?n['’o]?t|does ?n['’o]?t) know.*|prefer not.*"
     r"|not (?:applicable|answered|asked|available|known|stated)"
 )
 _NUMERIC_CODE = re.compile(r"-?(?:9+[6-9]|88+|77+)|-9")
@@ -45,25 +46,31 @@ def check_numbers(values: Array, what: str) -> None:
     """Warn of a code for no answer among the values."""
     if (code := code_among(values)) is not None:
         warn(
-            f"{what} is {code:g} in {np.sum(values == code):,} rows, far from its other values. "
+            f"{what} is {code:.15g} in {np.sum(values == code):,} rows, far from its other values. "
             f"If that is a code for no answer, read the file with {CODES_OPTION}."
+        )
+
+
+def check_spelling(texts: list[str], what: str, things: str) -> None:
+    """Warn of distinct texts that differ only in case, spaces, leading zeros or a final .0."""
+    forms = pd.Index(_loose(texts), dtype=object)
+    if forms.has_duplicates:
+        first, second, *_ = (
+            texts[at] for at in np.flatnonzero(forms == forms[forms.duplicated()][0])
+        )
+        warn(
+            f"{what} has both {first!r} and {second!r}, which count as two {things}. If they are "
+            "one, spell them alike."
         )
 
 
 def check_labels(labels: Collection[str], what: str) -> None:
     """Warn of distinct labels that look like one, or like no label at all."""
-    first: dict[str, str] = {}
-    for label in labels:
-        if (twin := first.setdefault(_loose(label), label)) != label:
-            warn(
-                f"{what} has both {twin!r} and {label!r}, which count as two groups. If they are "
-                "one, spell them alike."
-            )
-            break
+    check_spelling(list(labels), what, "groups")
     numbers = _numbers(labels)
     codes = [label for label in labels if means_no_answer(label) and label.casefold() != "none"]
     if (code := code_among(numbers)) is not None:
-        codes.append(f"{code:g}")
+        codes.append(f"{code:.15g}")
     if codes:
         warn(
             f"{what} has {listing(codes)}, which counts as a group like any other. If it stands "
@@ -116,9 +123,10 @@ def one_off(listed: Collection[str], seen: Collection[str]) -> str:
 
 def misspelt(listed: Collection[str], seen: Collection[str]) -> str:
     """Why, if so, an id that is ``seen`` seems to be a ``listed`` one in another spelling."""
-    by_form = {_loose(unit): unit for unit in sorted(listed)}
-    for unit in sorted(set(seen).difference(listed, [""])):
-        if twin := by_form.get(_loose(unit)):
+    own, strangers = sorted(listed), sorted(set(seen).difference(listed, [""]))
+    by_form = dict(zip(_loose(own), own, strict=True))
+    for unit, form in zip(strangers, _loose(strangers), strict=True):
+        if twin := by_form.get(form):
             return f"Ids are text, so {unit!r} is not the listed {twin!r}. Spell them alike."
     return ""
 
@@ -129,8 +137,9 @@ def why_unmatched(listed: Collection[str], seen: Collection[str]) -> str:
 
 
 def _is_missing_word(unit: str) -> bool:
-    """Two capitals, such as DK and NR, are more often countries or initials."""
-    return means_no_answer(unit) and unit.casefold() not in ("dk", "nr")
+    """DK and NR are more often countries. A row of sums names nobody either."""
+    key = unit.casefold()
+    return key == "total" or (means_no_answer(unit) and key not in ("dk", "nr"))
 
 
 def _is_code(number: float) -> bool:
@@ -141,6 +150,9 @@ def _numbers(texts: Collection[str]) -> Array:
     return pd.to_numeric(pd.Series(list(texts), dtype=object), errors="coerce").to_numpy(float)
 
 
-def _loose(text: str) -> str:
-    words = unicodedata.normalize("NFKC", text).casefold().removesuffix(".0").split()
-    return " ".join(words).lstrip("0")
+def _loose(texts: list[str]) -> list[str]:
+    """What is left of each once spelling is ignored. One long text is quicker than many."""
+    whole = "".join(f"\0{text.replace(chr(0), '')}" for text in texts) + "\0"
+    whole = " ".join(unicodedata.normalize("NFKC", whole).casefold().split())
+    whole = whole.replace(" \0", "\0").replace("\0 ", "\0").replace(".0\0", "\0")
+    return re.sub(r"\x000+", "\0", whole).split("\0")[1:-1]

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from conicdesign.errors import InputError, listing, warn
+from conicdesign.io.tables.cells import name_key
 from conicdesign.io.tables.formats import WORKBOOK, format_of
 from conicdesign.io.tables.source import Source
 from conicdesign.io.tables.table import Table
@@ -68,6 +69,12 @@ class Files:
             raise InputError(
                 f"--id-column {listing(unused)} gives the ids of no unit table. "
                 f"{'; '.join(have) or 'There is none, so leave it out'}."
+            )
+        asked = set().union(*(source.asked for source in self._sources.values()))
+        scopes = filter(None, self.formats.get("missing_codes", ()))
+        if unread := [name for name in scopes if name_key(name) not in asked]:
+            warn(
+                f"--missing-code has no effect on {listing(unread)}, since no such column is used."
             )
         kinds = map(format_of, self._sources.values())
         if self.formats.get("sheet") is not None and WORKBOOK not in kinds:

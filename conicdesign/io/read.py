@@ -7,9 +7,9 @@ import pandas as pd
 
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import as_index
-from conicdesign.io.networks.edge_list import Listed, Wanted
 from conicdesign.io.networks.formats import read_network
 from conicdesign.io.networks.matrix import read_weights
+from conicdesign.io.networks.wanted import Listed, Wanted
 from conicdesign.io.tables.cells import name_key
 from conicdesign.io.tables.source import FilePath, MissingCodes, Source
 from conicdesign.io.tables.table import Table

@@ -14,9 +14,9 @@ from conicdesign.exposure.units import Units
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.observed import observe, read_assignment
 from conicdesign.io.files import Files
-from conicdesign.io.networks.edge_list import Listed, Wanted
 from conicdesign.io.networks.formats import read_network
 from conicdesign.io.networks.matrix import rows_are_counted
+from conicdesign.io.networks.wanted import Listed, Wanted
 from conicdesign.io.study import other_exposures
 from conicdesign.io.tables.unit_table import UnitTable
 from conicdesign.problem.problem import Problem

@@ -15,10 +15,10 @@ from conicdesign.constraints.linear import Linear
 from conicdesign.designs import special, standard
 from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, check_choice, listing
-from conicdesign.io.networks.edge_list import Listed, Wanted
 from conicdesign.io.networks.formats import read_network
 from conicdesign.io.networks.matrix import read_weights
 from conicdesign.io.networks.sources import Network
+from conicdesign.io.networks.wanted import Listed, Wanted
 from conicdesign.problem.problem import Problem
 
 _NUMBER = (int, float)

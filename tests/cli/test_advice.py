@@ -60,6 +60,18 @@ def links():
             "56 65",
         ),
         ({"u": "hh,x\n1,5\n2,6", "w": "0,1\n1,2"}, "w --units u", "--header", "12"),
+        (
+            {"w": "v,home,f1,f2\n1,a,b,c\n1,b,a,"},
+            "w --intervention-id-column f1 --intervention-id-column f2",
+            "--outcome-id-column home",
+            "ab ac ba",
+        ),
+        (
+            {"w": "1 4 5\n2 4 6\n3 5 1\n4 6 2\n5 2 3\n6 3 4"},
+            "w",
+            "--outcome-id-column column2 --intervention-id-column column3",
+            "23 34 45 46 51 62",
+        ),
         ({"w": "ego,f\na,b\nb,z", "u": UNITS}, "w --units u", "--drop-unmatched", "ab"),
     ],
 )
@@ -126,14 +138,18 @@ def test_outcomes_are_never_joined_one_row_off(run, experiment):
     assert "one row off" in run(f"{line} --drop-missing").stderr
 
 
-def test_row_numbers_are_not_taken_for_ids(run, experiment):
+@pytest.mark.parametrize("name", [None, "id", "serial"])
+def test_row_numbers_are_not_taken_for_ids(run, experiment, name):
     survey, line = experiment
-    survey.sample(frac=1, random_state=0).reset_index(drop=True).to_csv("y.csv")
-    assert "'hh'" in run(line, 2).stderr
-    assert run(f"{line} --id-column hh --json")["coef"]["spillover"] == pytest.approx(2, abs=0.02)
+    survey = survey.rename(columns={"hh": "hhid"})
+    survey.sample(frac=1, random_state=0).reset_index(drop=True).to_csv("y.csv", index_label=name)
+    assert "'hhid'" in run(line, 2).stderr
+    assert run(f"{line} --id-column hhid --json")["coef"]["spillover"] == pytest.approx(2, abs=0.02)
 
 
-@pytest.mark.parametrize(("cell", "status"), [("-99", 0), ("Refused", 2), ("#DIV/0!", 2)])
+@pytest.mark.parametrize(
+    ("cell", "status"), [("-99", 0), ("9999999", 0), ("Refused", 2), ("#DIV/0!", 2)]
+)
 def test_a_code_among_the_outcomes(run, experiment, cell, status):
     survey, line = experiment
     survey.astype(object).replace({"outcome": {survey.outcome[4]: cell}}).to_csv(
@@ -141,9 +157,20 @@ def test_a_code_among_the_outcomes(run, experiment, cell, status):
     )
     said = run(line, status).stderr
     assert "--missing-code" in said
+    assert cell in said
     assert not status or "y.csv, line 6: 'outcome' is" in said
     shown = run(f"{line} --missing-code {cell} --drop-missing --json")
     assert (shown["n_units"], shown["coef"]["spillover"]) == (29, pytest.approx(2, abs=0.02))
+
+
+def test_the_labels_of_an_assignment_outrank_its_codes(run, experiment):
+    survey, line = experiment
+    survey.to_csv("y.csv", index=False)
+    g = pd.read_csv("g.csv")
+    g["treated"] = g.treated.map({1: "Treated", 0: "Untreated"}).astype("category")
+    g.to_stata("g.dta", write_index=False)
+    shown = run(f"{line} --assignment g.dta --json")
+    assert shown["coef"]["spillover"] == pytest.approx(2, abs=0.02)
 
 
 SOURCES = {
@@ -198,7 +225,13 @@ def test_that_table_has_every_option_of_a_source():
 
 
 @pytest.mark.parametrize(
-    "line", [f"{DESIGN} w --tol 0.1", f"{DESIGN} w --sheet 2", "verify d.zip --id-column hh"]
+    "line",
+    [
+        f"{DESIGN} w --tol 0.1",
+        f"{DESIGN} w --sheet 2",
+        f"{DESIGN} w --missing-code zz=9",
+        "verify d.zip --id-column hh",
+    ],
 )
 def test_other_options_that_have_no_effect_say_so(run, line):
     Path("w").write_text("ego,f\na,b\nb,c\nc,a")

@@ -76,6 +76,7 @@ def test_a_matrix_market_file_gives_its_matrix(tmp_path, symmetric, form):
         ("# Undirected graph\n1\t2\n", {"1>2": 1, "2>1": 1}),
         ("% asym posweighted\n1 2 3 1700000\n", {"1>2": 3}),
         ("% sym unweighted\n1 2 7\n", {"1>2": 1, "2>1": 1}),
+        ('"",0,1\n0,7,8\n1,8,9\n2,9,7\n', {"7>8": 1, "8>9": 1, "9>7": 1}),
         ("alter,ego\nb,a\n", {"a>b": 1}),
         (",X7,X8.b\n7,0,1\n8-b,2,0\n", {"7>8-b": 1, "8-b>7": 2}),
         (",V1,V2\n1,0,1\n2,2,0\n", {"1>2": 1, "2>1": 2}),
@@ -116,6 +117,8 @@ def test_spatial_weights_are_matched_on_the_variable_that_they_name(saved, name,
         (b"BZh91AY&SY", "w.csv.bz2", "bzip2"),
         (b"<graphml><graph", "w.graphml", "cannot be read as a GraphML file"),
         (b"%%MatrixMarket matrix coordinate real general\n3 3 2\n1 2 1\n", "w", "a Matrix Market"),
+        (b"*Vertices 2\n*Arcs :1\n1 2\n*Arcs :2\n2 1\n", "w.net", "one relation"),
+        (b"id,friends\n1,2 3\n2,3\n3,1\n", "w.csv", "'2 3' hold several ids"),
         (b"*Vertices 2\n*Edges\n1 3\n", "w.net", "line 3"),
         (gzip.compress(b"1 2\n" * 99)[:-9], "w.gz", "cannot be unpacked"),
     ],
@@ -123,6 +126,22 @@ def test_spatial_weights_are_matched_on_the_variable_that_they_name(saved, name,
 def test_other_formats_and_damaged_files_are_refused_by_name(saved, content, name, said):
     with pytest.raises(cd.InputError, match=said):
         cd.read_edges(saved(content, name))
+
+
+def test_two_spellings_of_an_id_are_warned_of(saved):
+    for read, content in (
+        (cd.read_matrix, "unit,a,B\na,0,1\nb,1,0"),
+        (cd.read_edges, "ego,f\nb,a\na,B"),
+    ):
+        with pytest.warns(cd.ConicDesignWarning, match="(?i)'b' and 'b', which count as two units"):
+            read(saved(content))
+
+
+def test_sums_and_counts_are_not_taken_in_silence(saved):
+    with pytest.warns(cd.ConicDesignWarning, match="column of sums"):
+        cd.read_matrix(saved("unit,a,b,All\na,0,1,1\nb,2,0,2"))
+    with pytest.warns(cd.ConicDesignWarning, match="number of units and of edges"):
+        cd.read_edges(saved("4 5\n1 2\n2 3\n3 4\n4 1\n1 3"))
 
 
 def test_a_gzipped_file_is_held_to_the_limit(saved, monkeypatch):

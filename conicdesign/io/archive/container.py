@@ -99,7 +99,10 @@ def _manifest(files: Mapping[str, _File], path: FilePath) -> dict[str, Any]:
     except (KeyError, TypeError, ValueError):
         ours = False
     if not ours:
-        raise InputError(f"{path} is not a design archive. Give the file that conicdesign wrote.")
+        raise InputError(
+            f"{path} is not a design archive. Give the file that conicdesign wrote, which may be "
+            "inside it."
+        )
     if manifest["version"] > VERSION:
         raise InputError(
             f"{path} has format version {manifest['version']}, from a newer conicdesign. This one "

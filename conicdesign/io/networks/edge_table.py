@@ -10,13 +10,8 @@ import pandas as pd
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.edges import WIDE_WEIGHTS, marks_ties, siblings
 from conicdesign.exposure.suspects import MISSING
-from conicdesign.io.networks.edge_list import (
-    ID_OPTIONS,
-    NO_WEIGHTS,
-    WEIGHT_OPTION,
-    EdgeList,
-    Wanted,
-)
+from conicdesign.io.networks.edge_list import EdgeList
+from conicdesign.io.networks.wanted import ID_OPTIONS, NO_WEIGHTS, WEIGHT_OPTION, Wanted
 from conicdesign.io.tables import cells
 from conicdesign.io.tables.source import Source
 from conicdesign.io.tables.table import Table
@@ -65,6 +60,7 @@ def read_edge_table(source: Source, wanted: Wanted) -> EdgeList:
     if unused:
         notes.append(_note_unused(table, ends, weight, unused, wanted))
 
+    _check_heading(table, ends, wanted)
     edges = _edges(table, ends, weight, wanted.known, notes)
     if direction is not None:
         said = pd.Series(table.text(direction), table.lines).str.lower().map(_MUTUAL)
@@ -147,6 +143,17 @@ def _id_columns(table: Table, wanted: Wanted, weight: str | None) -> _Columns:
         )
     if needed == 2 and (pair := _named_ends(free)):
         return _Columns(pair[0], [pair[1]], False)
+    if first is None and others and len(free) > 1:
+        own = wanted.rows and wanted.rows.name
+        naming = [name for name in free if name.casefold() == own]
+        naming = naming or [name for name in free if _NAMING.fullmatch(cells.name_key(name))]
+        if len(naming) == 1:
+            return _Columns(naming[0], others, False)
+        if len(others) > 1:
+            raise InputError(
+                f"{table.source}: who names the friends could be in any of {listing(free)}. Say "
+                "which with outcome= (--outcome-id-column)."
+            )
     return _Columns(first or free.pop(0), others or [free.pop(0)], len(others) < 2)
 
 
@@ -204,6 +211,16 @@ def _check_for_more_ids(table: Table, ends: _Columns, unused: list[str], wanted:
     if not found:
         return
     fact = f"{table.source}: {listing(found)} may hold ids, as {ends.intervention[0]!r} does"
+    if (
+        not wanted.intervention
+        and len(table.body) > 2
+        and not table.header
+        and cells.counts_rows(table.raw(ends.outcome))
+    ):
+        raise InputError(
+            f"{fact}, and {ends.outcome!r} may only count the rows. Name who is exposed, and each "
+            f"column of those to whom, with {ID_OPTIONS}."
+        )
     if not wanted.intervention:
         raise InputError(
             f"{fact}. Name each column of ids with {_SEVERAL}, even if there is only one."
@@ -230,6 +247,22 @@ def _unnamed_weight(table: Table, unused: list[str]) -> str | None:
         unused == ["column3"] if konect is None else konect[1] not in ("unweighted", "dynamic")
     )
     return "column3" if not table.header and weighted and "column3" in unused else None
+
+
+def _check_heading(table: Table, ends: _Columns, wanted: Wanted) -> None:
+    """What the lines above the edges say of them."""
+    if re.match(r"\s*%\s*bip\b", table.grid.comments) and (wanted.same_units or wanted.undirected):
+        raise InputError(
+            f"{table.source} says that it is bipartite, so an id means another unit on each side. "
+            "Leave out other='direct' and undirected=True (--direct and --undirected)."
+        )
+    first, second = table.raw(ends.outcome), table.raw(ends.intervention[0])
+    counts = not table.header and len(first) > 4 and second[0] == str(len(first) - 1)
+    if counts and first[0] == str(len({*first[1:], *second[1:]})):
+        warn(
+            f"{table.place(0)} was read as an edge, but is also the number of units and of edges. "
+            "If it is only that, remove it."
+        )
 
 
 def _refuse_unused_ties(table: Table, ends: _Columns, unused: list[str]) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from conicdesign.errors import InputError
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.io.networks import geoda, graphs
-from conicdesign.io.networks.edge_list import ID_OPTIONS, WEIGHT_OPTION, EdgeList, Wanted
+from conicdesign.io.networks.edge_list import EdgeList
 from conicdesign.io.networks.edge_table import read_edge_table
+from conicdesign.io.networks.matching import exposure_of
 from conicdesign.io.networks.pajek import read_pajek
+from conicdesign.io.networks.wanted import ID_OPTIONS, WEIGHT_OPTION, Wanted
 from conicdesign.io.tables import formats
 from conicdesign.io.tables.source import Source
 
@@ -28,11 +30,11 @@ def read_network(source: Source, wanted: Wanted) -> Exposure:
     """W from a table of edges or from a graph file."""
     kind = formats.format_of(source)
     if kind not in _READERS:
-        return read_edge_table(source, wanted).exposure(source, wanted)
+        return exposure_of(read_edge_table(source, wanted), source, wanted)
     if wanted.outcome is not None or wanted.intervention:
         raise InputError(f"{source} is {kind}, which has no columns. Leave out {ID_OPTIONS}.")
     if wanted.weight and kind not in _WITH_ATTRIBUTES:
         raise InputError(f"{source} is {kind}, which has no columns. Leave out {WEIGHT_OPTION}.")
     with formats.reading(source, kind):
         edges = _READERS[kind](source, wanted)
-    return edges.without_codes(source).exposure(source, wanted)
+    return exposure_of(edges.without_codes(source), source, wanted)

@@ -13,7 +13,8 @@ import pandas as pd
 
 from conicdesign.errors import InputError, warn
 from conicdesign.exposure.units import text_keys
-from conicdesign.io.networks.edge_list import NO_WEIGHTS, EdgeList, Wanted
+from conicdesign.io.networks.edge_list import EdgeList
+from conicdesign.io.networks.wanted import NO_WEIGHTS, Wanted
 from conicdesign.io.tables.decoding import read_words
 from conicdesign.io.tables.source import Source
 

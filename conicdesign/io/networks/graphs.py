@@ -10,7 +10,8 @@ import numpy as np
 
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.units import id_text
-from conicdesign.io.networks.edge_list import NO_WEIGHTS, WEIGHT_OPTION, EdgeList, Wanted
+from conicdesign.io.networks.edge_list import EdgeList
+from conicdesign.io.networks.wanted import NO_WEIGHTS, WEIGHT_OPTION, Wanted
 from conicdesign.io.tables.cells import name_key
 from conicdesign.io.tables.decoding import read_text
 from conicdesign.io.tables.source import Source

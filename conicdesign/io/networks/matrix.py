@@ -9,15 +9,17 @@ import pandas as pd
 
 from conicdesign.errors import InputError, warn
 from conicdesign.exposure.exposure import Exposure
-from conicdesign.exposure.suspects import check_numbers
-from conicdesign.io.networks.edge_list import EdgeList, Listed, Wanted, with_notes
+from conicdesign.exposure.suspects import check_numbers, check_spelling
+from conicdesign.io.networks.edge_list import EdgeList
 from conicdesign.io.networks.formats import read_network
+from conicdesign.io.networks.matching import exposure_of, with_notes
+from conicdesign.io.networks.wanted import Listed, Wanted
 from conicdesign.io.tables import formats, layout
 from conicdesign.io.tables.cells import counts_rows, is_value, is_whole
 from conicdesign.io.tables.grid import Grid
 from conicdesign.io.tables.source import Source
 from conicdesign.io.tables.table import Table
-from conicdesign.io.tables.unit_table import unit_ids
+from conicdesign.io.tables.unit_table import TOTALS, unit_ids
 from conicdesign.linalg import Array
 
 
@@ -32,6 +34,8 @@ def read_weights(
     weights, rows, columns, notes = _labelled(table, id_column(table), wanted.known)
     check_numbers(weights[weights != 0], f"{source}: the weight")
     if not (wanted.rows or wanted.columns):
+        if rows is not None and columns is not None:
+            check_spelling(rows.union(columns).tolist(), str(source), "units")
         return with_notes(
             Exposure.from_matrix(weights, rows, columns, normalize=wanted.normalize), notes
         )
@@ -48,7 +52,7 @@ def read_weights(
     first, second = np.nonzero(weights)
     lines, sides = table.lines[first], (down.tolist(), across.tolist())
     edges = EdgeList(down[first], across[second], weights[first, second], notes, lines, sides)
-    return edges.exposure(source, wanted)
+    return exposure_of(edges, source, wanted)
 
 
 def rows_are_counted(note: str) -> bool:
@@ -88,7 +92,12 @@ def _labelled(
     if rows is not None and columns is not None:
         if (same := _as_written_by_r(columns, rows)) is None:
             return weights, rows, columns, []
-        return weights, rows, same, [f"R renamed the columns, and {columns[0]!r} is {same[0]!r}."]
+        return (
+            weights,
+            rows,
+            same,
+            [f"The columns were renamed, and {columns[0]!r} is {same[0]!r}."],
+        )
     if weights.shape[0] == weights.shape[1] and (name or table.header):
         ids = columns if rows is None else rows
         return weights, ids, ids, ["One side of the square matrix has ids, which serve for both."]
@@ -102,12 +111,11 @@ def _as_written_by_r(columns: pd.Index, rows: pd.Index) -> pd.Index | None:
     """The rows' ids, if R has made them into the columns' names or numbered those V1, V2, …"""
     if set(columns) == set(rows) or len(columns) != len(rows):
         return None
-    if any(list(columns) == [f"{v}{n}" for n in range(1, len(rows) + 1)] for v in "VX"):
-        return (
-            rows
-            if not all(map(is_whole, rows)) or counts_rows(rows.to_numpy()) or columns[0] == "V1"
-            else None
-        )
+    counted = [str(n) for n in range(1, len(rows) + 1)]
+    if list(columns) == [f"V{n}" for n in counted]:
+        return rows
+    if list(columns) == [f"v{n}" for n in counted] and list(rows) == counted:  # Stata's names.
+        return rows
     renamed = {re.sub(r"^(?=[\d_]|\W)", "X", re.sub(r"[^\w.]", ".", unit)): unit for unit in rows}
     return pd.Index(columns.map(renamed)) if set(columns) == set(renamed) else None
 
@@ -208,4 +216,6 @@ def _column_ids(table: Table, names: list[str]) -> pd.Index:
             f"{table.grid.place(0)}: column {table.names.index(blank[0]) + 1} of the matrix has no "
             "id. Fill it in, or pass header=False (--no-header) if this row holds weights."
         )
+    if names[-1].lower() in TOTALS:
+        warn(f"{table.grid.place(0)}: {names[-1]!r} was read as a unit. Remove a column of sums.")
     return pd.Index(names)

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from conicdesign.errors import InputError
-from conicdesign.io.networks.edge_list import EdgeList, Wanted
+from conicdesign.io.networks.edge_list import EdgeList
 from conicdesign.io.networks.graphs import best_ids
+from conicdesign.io.networks.wanted import Wanted
 from conicdesign.io.tables.cells import is_number
 from conicdesign.io.tables.decoding import read_words
 from conicdesign.io.tables.source import Source
@@ -23,11 +24,15 @@ def read_pajek(source: Source, wanted: Wanted) -> EdgeList:
     """Its edges run both ways and its arcs one. In a two-mode file, the first mode is exposed."""
     labels: dict[str, str] = {}
     links: list[tuple[str, str, float, bool]] = []
+    relations: set[str] = set()
     section, first_mode, row = "", 0, 0
     for line, words in read_words(source):
         try:
             if words[0].startswith("*"):
                 section, row = _SECTIONS[_SECTIONS.index(words[0].lower())], 0
+                relations.update(word for word in words[1:2] if word.startswith(":"))
+                if len(relations) > 1:
+                    raise ValueError
                 if section == "*vertices":
                     if labels:
                         raise ValueError
@@ -44,7 +49,7 @@ def read_pajek(source: Source, wanted: Wanted) -> EdgeList:
         except (IndexError, KeyError, ValueError):
             raise InputError(
                 f"{source}, line {line:,}: {' '.join(words)[:60]!r} is not a line of one Pajek "
-                "network with vertices, edges and arcs. Export the network alone."
+                "network with vertices, edges and arcs. Export one relation alone."
             ) from None
     units = best_ids([list(labels.values()), list(labels)], wanted.known)
     ids = dict(zip(labels, units, strict=True))

@@ -16,9 +16,9 @@ import pandas as pd
 from conicdesign.errors import InputError
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.io.files import Files
-from conicdesign.io.networks.edge_list import Listed, Wanted
 from conicdesign.io.networks.formats import read_network
 from conicdesign.io.networks.matrix import read_weights
+from conicdesign.io.networks.wanted import Listed, Wanted
 from conicdesign.io.tables.unit_table import UnitTable
 
 

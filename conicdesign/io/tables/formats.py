@@ -41,7 +41,7 @@ _FORMATS: dict[str, tuple[bytes | None, str]] = {
     GRAPHML: (rb"\s*<.*<graphml\b|\s*<graphml\b", ".graphml"),
     GEXF: (rb"\s*<.*<gexf\b|\s*<gexf\b", ".gexf"),
     GML: (rb"(?:\s*(?:#|Creator |Version )[^\n]*\n)*\s*graph\s*\[", ""),
-    NETWORKX: (rb"(?:#[^\n]*\n)*[^\n{\"]+[ \t,;]\{(?:'[^\n]*)?\}\r?(?:\n|$)", ""),
+    NETWORKX: (rb"(?:#[^\n]*\n)*[^\n{\"]+[ \t,;]\{(?:'[^\n]*)?\}[ \t\r]*(?:\n|$)", ""),
     GAL: (None, ".gal"),
     GWT: (None, ".gwt .kwt"),
     "an old .xls workbook, or one with a password": (rb"\xd0\xcf\x11\xe0", ""),

@@ -120,7 +120,7 @@ def has_header(grid: Grid, expected: Collection[str] = (), ids: Collection[str] 
         return bool(evident)
     top = [cell for cell in grid.cells[0] if cell]
     if given:
-        contradicted = all(map(is_number, top)) and not is_numbered(grid.cells[0])
+        contradicted = all(map(is_number, top)) and not is_numbered(np.array(top))
         plainly = contradicted and top[0] in ids
     else:
         tops_numbers = any(map(_tops_numbers, grid.cells.T))
@@ -144,6 +144,8 @@ def is_numbered(row: Array) -> bool:
 def _detect_header(grid: Grid, expected: Collection[str], ids: Collection[str]) -> bool | None:
     sample = grid.cells[:_SAMPLE_ROWS]
     top, columns = sample[0], sample.T
+    if top[0] == "" and is_numbered(top[1:]):
+        return True
     if is_numbered(top) and grid.delimiter != " " and not all(cell in ids for cell in top[:2]):
         return _is_pandas_header(grid, ids)
     if any(cell in ids for cell in top[:2]) and not all(is_column_name(c, expected) for c in top):

@@ -56,6 +56,8 @@ class Source:
             self.delimiter = _delimiter(self.delimiter)
         if self.encoding is not None:
             _check_encoding(self.encoding)
+        self.asked: set[str] = set()
+        """The columns in which codes were looked for."""
         given = self.missing_codes
         self._codes = {
             (column and name_key(column), _code_key(str(code)))
@@ -72,6 +74,7 @@ class Source:
 
     def is_code(self, cell: str, column: str = "") -> bool:
         """Whether ``cell`` is a code for no answer there, in any case and perhaps with .0."""
+        self.asked.add(name_key(column))
         return any((scope, _code_key(cell)) in self._codes for scope in (None, name_key(column)))
 
     def __str__(self) -> str:

@@ -18,13 +18,14 @@ from conicdesign.linalg import Array
 
 logger = logging.getLogger(__name__)
 
+TOTALS = ("total", "totals", "grand total", "sum", "all")
 _ID_OPTION = "id_column= (--id-column)"
 _EXACT_BELOW = 2.0**53
 _ID_LIKE = re.compile(r"(?i).*(?:id|code|key|fips|unit)|id.*")
 _TIMESTAMP = re.compile(r"\d+[-/.]\d+[-/.]\d+[ T]\d+:\d\d.*")
 _YES_OR_NO = cells.TRUTH | {
-    **dict.fromkeys(("si", "sí", "oui", "sim", "ja"), "1"),
-    **dict.fromkeys(("non", "não", "nein"), "0"),
+    **dict.fromkeys(("si", "sí", "oui", "sim", "ja", "treated", "treatment"), "1"),
+    **dict.fromkeys(("non", "não", "nein", "untreated", "control", "comparison"), "0"),
 }
 
 
@@ -110,9 +111,9 @@ class UnitTable:
         if {"0", "1"} <= answers and any(truth not in (None, c) for c, truth in meant.items()):
             others = [labels.get(code, code) for code, truth in meant.items() if truth is None]
             warn(
-                f"{table.source}: {name!r} is labelled yes and no, but also has {listing(others)}, "
-                "so its codes are used as they stand. For 1 and 0, name the others with "
-                f"{CODES_OPTION}."
+                f"{table.source}: {name!r} is labelled as a yes and a no, but also has "
+                f"{listing(others)}, so its codes are used as they stand. For 1 and 0, name the "
+                f"others with {CODES_OPTION}."
             )
         return texts
 
@@ -125,6 +126,7 @@ def _is_unanswered(label: str) -> bool:
 def _default_id_column(table: Table, known: Collection[str]) -> str:
     """The column called unit or id, or else the first, unless another has as good a claim."""
     if name := table.called(*ID_NAMES):
+        _refuse_row_counter(table, name, known)
         return name
     first = table.names[0]
     if len(table.names) == 1:
@@ -140,17 +142,27 @@ def _default_id_column(table: Table, known: Collection[str]) -> str:
     row_numbers = table.is_row_names(first) and all(map(cells.is_whole, table.text(first)))
     rivals = [name for name in distinct[1:] if _is_rival(table, name, known, row_numbers)]
     if rivals and (row_numbers or not _ID_LIKE.fullmatch(first)):
-        looks = ", which looks like row numbers," * row_numbers
-        raise InputError(
-            f"{table.source}: the ids could be in the first column, {first!r}{looks or ','} or in "
-            f"{listing(rivals)}. Name the id column with {_ID_OPTION}."
-        )
+        looks = " which looks like row numbers," * row_numbers
+        raise _two_readings(table, f"the first column, {first!r},{looks}", rivals)
     message = f"{table.source}: the ids are taken from the first column, {first!r}."
     if row_numbers and cells.counts_rows(table.text(first)) and len(distinct) > 1 and not known:
         warn(f"{message} It looks like row numbers. Choose with {_ID_OPTION}.")
     else:
         logger.info(message)
     return first
+
+
+def _refuse_row_counter(table: Table, name: str, known: Collection[str]) -> None:
+    """An id that only counts the rows is in doubt if another column has it in another order."""
+    own = table.text(name)
+    if cells.counts_rows(own):
+        ids = set(known or own)
+        named = [other for other in table.names if other != name and _ID_LIKE.fullmatch(other)]
+        rivals = [
+            o for o in named if _could_be_ids(table.raw(o)) and _fits(table.raw(o), own, ids, 0.9)
+        ]
+        if rivals and len(own) > 2:
+            raise _two_readings(table, f"{name!r}, which only counts the rows,", rivals)
 
 
 def _is_rival(table: Table, name: str, known: Collection[str], row_numbers: bool) -> bool:
@@ -160,10 +172,21 @@ def _is_rival(table: Table, name: str, known: Collection[str], row_numbers: bool
         return False
     named = _ID_LIKE.fullmatch(name) is not None
     if known:
-        return (named or row_numbers or len(texts) > 10) and 2 * sum(
-            t in known for t in texts
-        ) > len(texts)
+        return (named or row_numbers or len(texts) > 10) and _fits(texts, first, known, 0.5)
     return (row_numbers and (named or len(texts) > 2)) or (named and cells.counts_rows(first))
+
+
+def _fits(texts: Array, chosen: Array, ids: Collection[str], share: float) -> bool:
+    """Whether over this share of the texts are ``ids`` but for zeros, and not the ``chosen``."""
+    plain = np.array([text if text in ids else text.lstrip("0") for text in texts], dtype=object)
+    return bool(np.mean([text in ids for text in plain]) > share and (plain != chosen).any())
+
+
+def _two_readings(table: Table, first: str, rivals: list[str]) -> InputError:
+    return InputError(
+        f"{table.source}: the ids could be in {first} or in {listing(rivals)}. Name the id column "
+        f"with {_ID_OPTION}."
+    )
 
 
 def _could_be_ids(texts: Array) -> bool:
@@ -186,7 +209,7 @@ def unit_ids(table: Table, name: str, known: Collection[str] = ()) -> pd.Index:
             f"ids occur more than once: {listing(repeated)}. Give each unit one row, or name "
             f"another column with {_ID_OPTION}."
         )
-    if ids[-1].lower() in ("total", "totals", "grand total"):
+    if ids[-1].lower() in TOTALS:
         warn(f"{table.place(len(ids) - 1)}: {ids[-1]!r} was read as a unit. Remove a row of sums.")
     return index
 
