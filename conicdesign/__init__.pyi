@@ -1,4 +1,5 @@
 from . import plots as plots
+from .certificates.certificate import Certificate as Certificate
 from .constraints.balance import Balance as Balance
 from .constraints.base import Constraint as Constraint
 from .constraints.budget import Budget as Budget
@@ -60,7 +61,6 @@ from .planning.power import minimum_detectable_effect as minimum_detectable_effe
 from .planning.power import power as power
 from .planning.simulate import simulate as simulate
 from .problem.problem import Problem as Problem
-from .relaxation.certificate import Certificate as Certificate
 from .relaxation.certify import certify as certify
 from .relaxation.relaxation import Relaxation as Relaxation
 from .relaxation.solve import solve as solve

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info
 
 import conicdesign as cd
 from conicdesign import parallel
-from conicdesign.relaxation import routes
+from conicdesign.relaxation import schedule
 
 
 def blas_threads():
@@ -101,7 +101,7 @@ def test_a_dask_worker_may_die_midway(problem, expected, cluster, monkeypatch, t
         return solutions
 
     marker, parent = tmp_path / "died", os.getpid()
-    monkeypatch.setattr(routes, "solve_batch", partial(die_once, routes.solve_batch))
+    monkeypatch.setattr(schedule, "solve_batch", partial(die_once, schedule.solve_batch))
     with joblib.parallel_config(backend="dask"):
         np.testing.assert_array_equal(cd.solve(problem).covariance(), expected)
     assert marker.exists()

@@ -104,7 +104,7 @@ def cut(nonlinear: Nonlinear, correlation: Array) -> tuple[Array, float]:
     """
     import cvxpy as cp
 
-    from conicdesign.relaxation.solvers import CVXPY_LOCK
+    from conicdesign.relaxation.routes.solvers import CVXPY_LOCK
 
     at = np.ix_(nonlinear.places, nonlinear.places)
     with CVXPY_LOCK:

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from conicdesign import memory
+from conicdesign.certificates import prices
+from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.base import Measurement
 from conicdesign.covariance import Covariance
 from conicdesign.designs.fingerprint import fingerprint_of
@@ -19,8 +21,6 @@ from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_count
 from conicdesign.linalg import Array, slices
 from conicdesign.problem.problem import Problem
-from conicdesign.relaxation import prices
-from conicdesign.relaxation.certificate import Certificate
 
 MANY_ASSIGNMENTS = 1e12
 """Where the count of distinct assignments stops."""

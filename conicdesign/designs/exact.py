@@ -15,7 +15,11 @@ from typing import Any
 import numpy as np
 
 from conicdesign import parallel
+from conicdesign.certificates.bounds import Multipliers, tighten
+from conicdesign.certificates.certificate import certificate_of
+from conicdesign.certificates.proof import Proof
 from conicdesign.covariance import Covariance
+from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.designs.assignments import best_of_all
 from conicdesign.designs.demands import Demands
 from conicdesign.designs.design import Design
@@ -24,15 +28,11 @@ from conicdesign.errors import warn
 from conicdesign.linalg import Array
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block, Nonlinear
-from conicdesign.relaxation.bounds import Multipliers, tighten
-from conicdesign.relaxation.conic import Answer, Request, solve_conic
-from conicdesign.relaxation.criterion import Cell, criterion
-from conicdesign.relaxation.feasibility import Infeasible
-from conicdesign.relaxation.proof import Proof
 from conicdesign.relaxation.relaxation import Relaxation
-from conicdesign.relaxation.routes import Workers
-from conicdesign.relaxation.solve import certificate_of
-from conicdesign.relaxation.solvers import SOLVERS
+from conicdesign.relaxation.routes.conic import Answer, Request, solve_conic
+from conicdesign.relaxation.routes.feasibility import Infeasible
+from conicdesign.relaxation.routes.solvers import SOLVERS
+from conicdesign.relaxation.schedule import Workers
 
 EXACT_SIZE = 20
 """The most shocks in a block, all of whose 2^size assignments are gone through."""

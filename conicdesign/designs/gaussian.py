@@ -10,15 +10,15 @@ from scipy import sparse
 from scipy.special import ndtri, owens_t
 
 from conicdesign import memory
-from conicdesign.covariance import RELATED
-from conicdesign.designs.parts import Part
-from conicdesign.linalg import Array, Sparse, slices, thin_svd
-from conicdesign.relaxation.factors import (
+from conicdesign.certificates.factors import (
     Factor,
     SparseFactor,
     correlation_entries,
     correlation_rows,
 )
+from conicdesign.covariance import RELATED
+from conicdesign.designs.parts import Part
+from conicdesign.linalg import Array, Sparse, slices, thin_svd
 
 _TIED = 1 - 1e-12
 _SEARCHED = 300

@@ -15,7 +15,7 @@ from conicdesign.designs.parts import Part
 from conicdesign.errors import InfeasibleError, InputError, TooLargeError, check_choice, warn
 from conicdesign.problem.program import LISTED_SIZE, Block
 from conicdesign.relaxation.relaxation import Relaxation
-from conicdesign.relaxation.routes import Workers
+from conicdesign.relaxation.schedule import Workers
 
 METHODS = ("auto", "gaussian", "mixture", "exact")
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from conicdesign import memory, parallel
+from conicdesign.criterion.objective import Cell, Optimum, optimal_instrument
 from conicdesign.designs import assignments
 from conicdesign.designs.demands import Demands, cut
 from conicdesign.designs.gaussian import round_factor
@@ -22,8 +23,7 @@ from conicdesign.designs.tilt import Tilt, tilt
 from conicdesign.linalg import Array, exponent, psd_factor, slices
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block
-from conicdesign.relaxation.criterion import Cell, Optimum, optimal_instrument
-from conicdesign.relaxation.routes import Workers
+from conicdesign.relaxation.schedule import Workers
 
 MET = 1e-10
 """The largest violation of a scaled limit by a finished list."""

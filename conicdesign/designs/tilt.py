@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from conicdesign.linalg import Array
-from conicdesign.relaxation.newton import solve_psd
+from conicdesign.relaxation.routes.barrier import solve_psd
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conicdesign.covariance import Covariance
+from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.stream import Stream
 from conicdesign.errors import InputError, listing
@@ -17,7 +18,6 @@ from conicdesign.inference.shocks import FormulaShocks, Shocks
 from conicdesign.linalg import Array, Sparse, dots, residualize
 from conicdesign.problem.model import DENSE_ORDER, Model
 from conicdesign.problem.problem import Problem, named_exposures
-from conicdesign.relaxation.criterion import worst_case_variance
 
 
 class Trials(NamedTuple):

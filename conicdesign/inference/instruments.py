@@ -13,6 +13,7 @@ import numpy as np
 
 from conicdesign import parallel
 from conicdesign.covariance import Covariance
+from conicdesign.criterion.objective import Cell, best_c, orthogonalize, whiten
 from conicdesign.errors import InputError
 from conicdesign.linalg import (
     Array,
@@ -26,7 +27,6 @@ from conicdesign.linalg import (
     thin_svd,
 )
 from conicdesign.problem.model import Model, Piece, combine
-from conicdesign.relaxation.criterion import Cell, best_c, orthogonalize, whiten
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from conicdesign import memory
+from conicdesign.certificates import prices
 from conicdesign.constraints.budget import Budget
 from conicdesign.designs.design import Design
 from conicdesign.designs.standard import bernoulli
@@ -19,7 +20,6 @@ from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import cautions, warn_of
 from conicdesign.linalg import positive_part, power_norm, slices
 from conicdesign.planning.assumptions import assumption_checks
-from conicdesign.relaxation import prices
 from conicdesign.relaxation.solve import solve
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from conicdesign import memory
 from conicdesign.covariance import Covariance, DenseBlock
+from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.standard import exchangeable, randomized_count
 from conicdesign.errors import InputError
@@ -18,7 +19,6 @@ from conicdesign.inference.instruments import CellInstruments
 from conicdesign.inference.observed import read_assignment
 from conicdesign.linalg import exponent, indicator
 from conicdesign.problem.problem import Problem, check_problem
-from conicdesign.relaxation.criterion import worst_case_variance
 
 
 def nonrecentered_mse(design: Design) -> float:

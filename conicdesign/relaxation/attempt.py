@@ -7,17 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from conicdesign import parallel
+from conicdesign.certificates.bounds import Multipliers
+from conicdesign.certificates.proof import Proof
+from conicdesign.certificates.sparse import sparse_bounds
 from conicdesign.errors import InputError
 from conicdesign.linalg import exponent
 from conicdesign.problem.program import Program
 from conicdesign.relaxation.block import NO_OTHERS, Settings
-from conicdesign.relaxation.bounds import Multipliers
-from conicdesign.relaxation.feasibility import Infeasible
-from conicdesign.relaxation.large import solve_sparse, sparse_bounds
-from conicdesign.relaxation.proof import Proof
-from conicdesign.relaxation.routes import Workers, plan
+from conicdesign.relaxation.routes.feasibility import Infeasible
+from conicdesign.relaxation.routes.solvers import SOLVERS
+from conicdesign.relaxation.routes.sparse import solve_sparse
 from conicdesign.relaxation.saddle import block_gaps, solve_saddle
-from conicdesign.relaxation.solvers import SOLVERS
+from conicdesign.relaxation.schedule import Workers, plan
 
 
 class BlockReport(NamedTuple):

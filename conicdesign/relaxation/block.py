@@ -9,17 +9,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from conicdesign.certificates.bounds import ROUNDING, Multipliers, tighten
+from conicdesign.criterion.objective import trace_power
 from conicdesign.errors import TooLargeError
 from conicdesign.linalg import Array, exponent, thin_svd, unit_rows
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block
-from conicdesign.relaxation import newton
-from conicdesign.relaxation.bounds import ROUNDING, Multipliers, tighten
-from conicdesign.relaxation.conic import Answer, Request, cone_order, needs_rounds, solve_conic
-from conicdesign.relaxation.criterion import trace_power
-from conicdesign.relaxation.feasibility import FEASIBLE, feasible_point, repair, restore
-from conicdesign.relaxation.simplex import solve_simplex
-from conicdesign.relaxation.solvers import SOLVERS, Solver
+from conicdesign.relaxation.routes import barrier
+from conicdesign.relaxation.routes.conic import (
+    Answer,
+    Request,
+    cone_order,
+    needs_rounds,
+    solve_conic,
+)
+from conicdesign.relaxation.routes.feasibility import FEASIBLE, feasible_point, repair, restore
+from conicdesign.relaxation.routes.simplex import solve_simplex
+from conicdesign.relaxation.routes.solvers import SOLVERS, Solver
 
 logger = logging.getLogger(__name__)
 
@@ -111,7 +117,7 @@ def unconstrained(task: Task, settings: Settings) -> tuple[Array, Multipliers]:
 
 def dual_applies(block: Block) -> bool:
     """Whether the dual route can take the block's constraints."""
-    return not block.nonlinear and len(block.limits or ()) <= newton.MAX_ROWS
+    return not block.nonlinear and len(block.limits or ()) <= barrier.MAX_ROWS
 
 
 def conic_applies(task: Task, solver: Solver, p: float) -> bool:
@@ -155,7 +161,7 @@ def begin(task: Task, settings: Settings) -> Start:
 def by_newton(task: Task, start: Start, settings: Settings) -> Solution:
     """The barrier method's solution, from the simplex dual's λ."""
     diagonal = start.fallback.multipliers.diagonal
-    multipliers, factor = newton.solve_newton(
+    multipliers, factor = barrier.solve_newton(
         task.factors[0], task.block.limits, diagonal, settings.p, settings.tol, settings.deadline
     )
     return judge(task, unit_rows(factor), multipliers, settings.p, "dual")

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from conicdesign import memory
+from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.budget import Budget, sets_share
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
+from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.exposure import as_square
 from conicdesign.linalg import Array, exponent, psd_factor, unit_rows
 from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.problem.program import ask
-from conicdesign.relaxation.certificate import Certificate
-from conicdesign.relaxation.criterion import Cell, criterion
 from conicdesign.relaxation.solve import solve
 
 _SLACK = 1e-6

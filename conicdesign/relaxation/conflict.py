@@ -10,10 +10,10 @@ from conicdesign.constraints.budget import sets_share, treated_share
 from conicdesign.errors import InfeasibleError, SolverError, listing
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Block, Program
-from conicdesign.relaxation.conic import Request, solve_conic
-from conicdesign.relaxation.feasibility import Infeasible, feasible_point
+from conicdesign.relaxation.routes.conic import Request, solve_conic
+from conicdesign.relaxation.routes.feasibility import Infeasible, feasible_point
+from conicdesign.relaxation.routes.solvers import SOLVERS
 from conicdesign.relaxation.share import GRID, depends_on_q
-from conicdesign.relaxation.solvers import SOLVERS
 
 
 def explain(problem: Problem) -> InfeasibleError | SolverError:

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from conicdesign.certificates import prices
+from conicdesign.certificates.certificate import Certificate
+from conicdesign.certificates.factors import Factor, correlation_entries, correlation_rows
 from conicdesign.covariance import Covariance, CovarianceBlock
+from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.display import Summarized
 from conicdesign.linalg import Array, exponent
 from conicdesign.problem.problem import Problem
-from conicdesign.relaxation import prices
 from conicdesign.relaxation.attempt import BlockReport, attempt
 from conicdesign.relaxation.block import Settings
-from conicdesign.relaxation.certificate import Certificate
-from conicdesign.relaxation.criterion import worst_case_variance
-from conicdesign.relaxation.factors import Factor, correlation_entries, correlation_rows
-from conicdesign.relaxation.routes import Workers
+from conicdesign.relaxation.schedule import Workers
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from conicdesign.certificates.bounds import Multipliers
+from conicdesign.criterion.objective import Cell, criterion
+from conicdesign.criterion.search import minimize_over_c
 from conicdesign.linalg import Array, exponent, power_norm, thin_svd
 from conicdesign.problem.model import combine
 from conicdesign.relaxation.block import (
@@ -23,13 +26,10 @@ from conicdesign.relaxation.block import (
     unconstrained,
     worth_repeating,
 )
-from conicdesign.relaxation.bounds import Multipliers
-from conicdesign.relaxation.conic import Request, cone_order, needs_rounds, solve_conic
-from conicdesign.relaxation.criterion import Cell, criterion
-from conicdesign.relaxation.feasibility import repair
-from conicdesign.relaxation.routes import Workers, scs_seconds
-from conicdesign.relaxation.search import minimize_over_c
-from conicdesign.relaxation.solvers import SOLVERS, Solver
+from conicdesign.relaxation.routes.conic import Request, cone_order, needs_rounds, solve_conic
+from conicdesign.relaxation.routes.feasibility import repair
+from conicdesign.relaxation.routes.solvers import SOLVERS, Solver
+from conicdesign.relaxation.schedule import Workers, scs_seconds
 
 logger = logging.getLogger(__name__)
 

@@ -6,19 +6,18 @@ import time
 from collections.abc import Callable
 from functools import cache
 
+from conicdesign.certificates.certificate import certificate_of
 from conicdesign.errors import check_choice, check_number, warn
 from conicdesign.linalg import exponent
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.relaxation.attempt import attempt
 from conicdesign.relaxation.block import Settings
-from conicdesign.relaxation.certificate import Certificate
 from conicdesign.relaxation.conflict import explain
-from conicdesign.relaxation.feasibility import Infeasible
-from conicdesign.relaxation.proof import Proof
 from conicdesign.relaxation.relaxation import Relaxation
-from conicdesign.relaxation.routes import Workers
+from conicdesign.relaxation.routes.feasibility import Infeasible
+from conicdesign.relaxation.routes.solvers import SOLVERS
+from conicdesign.relaxation.schedule import Workers
 from conicdesign.relaxation.share import best_share, depends_on_q
-from conicdesign.relaxation.solvers import SOLVERS
 
 logger = logging.getLogger(__name__)
 
@@ -105,13 +104,6 @@ def variance_curve(
         return rescale * relaxation.objective ** (-1 / exponent(problem.p))
 
     return variance_at
-
-
-def certificate_of(proof: Proof, lower: float, upper: float) -> Certificate:
-    """The certificate for bounds on J, which is the objective of the correlation matrix."""
-    scale = proof.program.variance ** exponent(proof.program.model.p)
-    # A matrix that is feasible only to rounding can pass the bound by as much.
-    return Certificate(scale * lower, scale * max(lower, upper), proof.violation(), proof)
 
 
 def _warn_of_gaps(relaxation: Relaxation, gap: float, settings: Settings) -> None:

@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import conicdesign as cd
-from conicdesign.relaxation import newton
-from conicdesign.relaxation.solvers import SOLVERS
+from conicdesign.relaxation.routes import barrier
+from conicdesign.relaxation.routes.solvers import SOLVERS
 
 CONIC = ["scs", "clarabel"]
 ROUTES = [*CONIC, "dual"]
@@ -80,7 +80,7 @@ def assert_certified(relaxation, gap=1e-6):
 def solve_by(problem, solver, **options):
     """Solve, and fail if any solver but the one named is called or gives the matrix."""
     rivals = [(SOLVERS[name], "solve") for name in CONIC if name != solver]
-    rivals += [(newton, "solve_newton")] * (solver != "dual")
+    rivals += [(barrier, "solve_newton")] * (solver != "dual")
     with ExitStack() as stack:
         for rival in rivals:
             stack.enter_context(mock.patch.object(*rival, side_effect=AssertionError("fell back")))

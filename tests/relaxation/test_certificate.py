@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import conicdesign as cd
+from conicdesign.certificates.bounds import Multipliers, upper_bound
 from conicdesign.relaxation.block import Solution
-from conicdesign.relaxation.bounds import Multipliers, upper_bound
 from tests.relaxation.reference import (
     ROUTES,
     assert_certified,

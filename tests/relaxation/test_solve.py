@@ -13,8 +13,8 @@ import pytest
 
 import conicdesign as cd
 from conicdesign import memory
-from conicdesign.relaxation import conic, newton, solvers
-from conicdesign.relaxation.solvers import SOLVERS
+from conicdesign.relaxation.routes import barrier, conic, solvers
+from conicdesign.relaxation.routes.solvers import SOLVERS
 from tests.relaxation.reference import CONIC, ROUTES, assert_certified, network, solved
 
 W = network(8)
@@ -32,7 +32,7 @@ def test_isolated_units_and_shocks_that_reach_nobody_are_ordinary(solver, p):
 @pytest.mark.parametrize("other", [None, "direct"])
 def test_a_solver_that_gives_up_is_replaced(monkeypatch, other):
     monkeypatch.setattr(SOLVERS["scs"], "solve", lambda *_: "solver_error")
-    monkeypatch.setattr(newton, "MAX_ROWS", 0)
+    monkeypatch.setattr(barrier, "MAX_ROWS", 0)
     relaxation = cd.solve(cd.Problem(W, other=other, constraints=[CAP]), solver="scs")
     assert_certified(relaxation)
     assert list(relaxation.blocks["solver"]) == ["clarabel"]
@@ -46,7 +46,7 @@ def test_a_wrong_answer_called_optimal_gets_its_true_gap(monkeypatch):
         return [dataclasses.replace(answer, **wrong) for answer in honest(self, converged)]
 
     monkeypatch.setattr(conic._ConicModel, "answers", lie)
-    monkeypatch.setattr(newton, "MAX_ROWS", 0)
+    monkeypatch.setattr(barrier, "MAX_ROWS", 0)
     with pytest.warns(cd.ConicDesignWarning, match="No solver got closer"):
         relaxation = cd.solve(best.problem)
     assert_certified(relaxation, gap=0.5)
@@ -81,7 +81,7 @@ INTERRUPTED = """
 import os, signal, sys, threading
 import numpy as np
 import conicdesign as cd
-from conicdesign.relaxation.solvers import SOLVERS
+from conicdesign.relaxation.routes.solvers import SOLVERS
 
 name, size = sys.argv[1], int(sys.argv[2])
 solver, run = SOLVERS[name], SOLVERS[name]._run

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from conicdesign.certificates.certificate import Certificate, certificate_of
+from conicdesign.certificates.factors import Factor
 from conicdesign.designs.design import Design
 from conicdesign.designs.exact import hull_limit
 from conicdesign.designs.gaussian import Gaussian, Rounded, SparseGaussian
@@ -14,9 +16,6 @@ from conicdesign.errors import InputError
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import Array, components, indicator, members
 from conicdesign.problem.program import stacked
-from conicdesign.relaxation.certificate import Certificate
-from conicdesign.relaxation.factors import Factor
-from conicdesign.relaxation.solve import certificate_of
 
 _SLACK = 1e-6
 """How much better than what is found a claim may be, for rounding on another machine."""

@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from conicdesign.certificates.bounds import Multipliers
+from conicdesign.certificates.certificate import Certificate
+from conicdesign.certificates.factors import SparseFactor
+from conicdesign.certificates.proof import Proof
 from conicdesign.constraints.base import Constraint, Measurement
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
@@ -12,10 +16,6 @@ from conicdesign.io.archive.recorded import Recorded
 from conicdesign.io.archive.schema import NAMES, Record, pack, unpack
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
-from conicdesign.relaxation.bounds import Multipliers
-from conicdesign.relaxation.certificate import Certificate
-from conicdesign.relaxation.factors import SparseFactor
-from conicdesign.relaxation.proof import Proof
 
 
 def record_design(design: Design) -> Record:

@@ -7,6 +7,7 @@ of the version before up to it.
 from collections.abc import Callable
 from typing import Any
 
+from conicdesign.certificates.factors import SparseFactor
 from conicdesign.constraints.balance import Balance
 from conicdesign.constraints.budget import Budget, SoftBudget
 from conicdesign.constraints.correlation import CorrelationBounds, Independent, Together
@@ -16,7 +17,6 @@ from conicdesign.constraints.rows import Rows
 from conicdesign.designs.gaussian import Gaussian, SparseGaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
 from conicdesign.io.archive.recorded import Recorded
-from conicdesign.relaxation.factors import SparseFactor
 
 Record = dict[str, Any]
 

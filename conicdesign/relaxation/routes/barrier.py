@@ -18,9 +18,9 @@ import scipy.linalg
 from scipy import sparse
 
 from conicdesign import memory
+from conicdesign.certificates.bounds import Multipliers
 from conicdesign.linalg import Array, exponent
 from conicdesign.problem.limits import Limits, compact_rows
-from conicdesign.relaxation.bounds import Multipliers
 
 logger = logging.getLogger(__name__)
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from conicdesign import parallel
+from conicdesign.certificates.bounds import Multipliers, holder_bound
+from conicdesign.certificates.factors import Factor
+from conicdesign.certificates.sparse import sparse_bounds
+from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.linalg import Array, members, power_norm, spectrum
 from conicdesign.problem.model import Piece, combine
 from conicdesign.problem.program import Program
-from conicdesign.relaxation.bounds import Multipliers, holder_bound
-from conicdesign.relaxation.criterion import Cell, criterion
-from conicdesign.relaxation.factors import Factor
-from conicdesign.relaxation.large import sparse_bounds
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from conicdesign import parallel
 from conicdesign.errors import InputError, TooLargeError
 from conicdesign.problem.model import CONIC_SIZE
 from conicdesign.problem.program import Block, Program
-from conicdesign.relaxation import newton
 from conicdesign.relaxation.block import Settings, Solution, Task, dual_applies, solve_batch
-from conicdesign.relaxation.conic import cone_order
-from conicdesign.relaxation.solvers import SOLVERS
+from conicdesign.relaxation.routes import barrier
+from conicdesign.relaxation.routes.conic import cone_order
+from conicdesign.relaxation.routes.solvers import SOLVERS
 
 _CONIC_SECONDS = 5.0
 """Past this estimate of SCS's total time, "auto" sends what it can to the dual."""
@@ -54,7 +54,7 @@ def plan(program: Program, solver: str) -> list[Task]:
     for block, stack, order, fits in zip(blocks, stacks, orders, small, strict=True):
         name = solver
         if solver == "auto":
-            many_rows = len(block.limits or ()) > (50 if fits else newton.MAX_ROWS)
+            many_rows = len(block.limits or ()) > (50 if fits else barrier.MAX_ROWS)
             name = "scs" if (fits and affordable) or many_rows or block.nonlinear else "dual"
         if not stack.any() and not block.nonlinear:
             name = "dual"
@@ -75,7 +75,7 @@ def _require_dual(block: Block) -> None:
     if not dual_applies(block):
         raise TooLargeError(
             f"A block has {len(block.limits or ()):,} constraint rows, and the dual takes at "
-            f"most {newton.MAX_ROWS:,}. Use solver='auto' (--solver auto)."
+            f"most {barrier.MAX_ROWS:,}. Use solver='auto' (--solver auto)."
         )
 
 

@@ -10,13 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicdesign import memory
+from conicdesign.certificates.bounds import holder_bound
+from conicdesign.certificates.factors import SparseFactor, own_loadings
 from conicdesign.linalg import Array, Sparse, exponent, residualize
 from conicdesign.problem.model import Model
-from conicdesign.relaxation.bounds import holder_bound
-from conicdesign.relaxation.factors import SparseFactor
-from conicdesign.relaxation.search import minimize_over_c
-from conicdesign.relaxation.simplex import fixed_point, own_loadings
 
 
 class _Gram:
@@ -48,7 +45,7 @@ class _Entrywise:
         return self.sparse @ vector - mixed.sum(axis=1) + thin.sum(axis=1)
 
 
-class _Dual:
+class SparseDual:
     """The simplex dual at one c."""
 
     def __init__(self, model: Model, c: Array) -> None:
@@ -67,17 +64,6 @@ class _Dual:
         if self.squares is None:
             return self.norms**2
         return np.maximum(self.squares @ (self.reaching / weights), 0) * self.reaching
-
-    def solve(self, tol: float, deadline: float) -> Array:
-        """The optimal λ."""
-        weights, live = np.full(len(self.norms), 1e-15), self.reaching | (self.blur > 0)
-
-        def moments(some: Array) -> Array:
-            weights[live] = some
-            return self.moments(weights)[live]
-
-        weights[live] = fixed_point(moments, self.norms[live], self.p, tol, deadline, self.blur)
-        return weights
 
     def factor(self, weights: Array) -> SparseFactor:
         """C₀ rescaled to a unit diagonal."""
@@ -104,35 +90,12 @@ class _Dual:
         return holder_bound(trace ** (1 / self.p), weights.sum(), self.p)
 
 
-def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Array]:
-    """The optimal λ and c."""
-    degrees = np.diff(model.reach.indptr).astype(float)
-    memory.require(
-        6 * np.minimum(np.sum(degrees**2), float(model.shape[1]) ** 2)
-        + 8.0 * sum(model.shape) * model.basis.shape[1],
-        f"The sparse route on {model.shape[1]:,} units with {model.basis.shape[1]:,} covariates",
-        "Thin out the network, or use fewer covariates.",
-    )
-    tol = min(tol, 1e-22)
-
-    def gradient(c: Array) -> Array:
-        dual = _Dual(model, c)
-        weights = dual.solve(tol, deadline)
-        trace = np.sum(dual.moments(weights) / weights)
-        return -dual.upper(weights) / trace * (dual.cross(weights) @ (1 / weights))
-
-    c = minimize_over_c(gradient, model.gram, 1e-16)
-    dual = _Dual(model, c)
-    weights = dual.solve(tol, deadline)
-    return weights * dual.upper(weights) / weights.sum(), c
-
-
 def sparse_bounds(model: Model, weights: Array, c: Array) -> tuple[SparseFactor, float, float]:
     """The factor that λ and c give, and the lower and upper bound on J.
 
     The lower bound is that of the instrument Z = X^((p−1)/2), for which every trace is known.
     """
-    dual, p = _Dual(model, c), model.p
+    dual, p = SparseDual(model, c), model.p
     factor, moments, upper = dual.factor(weights), dual.moments(weights), dual.upper(weights)
     first_stage = float(moments @ factor.scale)
     if len(c):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from conicdesign.certificates.proof import Proof
+from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.display import Summarized
-from conicdesign.linalg import Array
-from conicdesign.relaxation.criterion import worst_case_variance
-from conicdesign.relaxation.proof import Proof
+from conicdesign.linalg import Array, exponent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,3 +98,10 @@ class Certificate(Summarized):
             f"The upper bound relies on the solver's multiplier for the nonlinear {label!r}."
             for label in self.assumes
         )
+
+
+def certificate_of(proof: Proof, lower: float, upper: float) -> Certificate:
+    """The certificate for bounds on J, which is the objective of the correlation matrix."""
+    scale = proof.program.variance ** exponent(proof.program.model.p)
+    # A matrix that is feasible only to rounding can pass the bound by as much.
+    return Certificate(scale * lower, scale * max(lower, upper), proof.violation(), proof)

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from conicdesign.certificates.factors import own_loadings
 from conicdesign.linalg import Array, exponent, positive_part, unit_rows
 
 _MEMORY = 6
@@ -23,17 +24,6 @@ def cosine_gap(weights: Array, diagonal: Array) -> float:
     """
     share, root = weights / weights.sum(), np.sqrt(diagonal)
     return float(share @ (root - share @ root) ** 2 / (share @ diagonal))
-
-
-def own_loadings(moments: Array, blur: float) -> Array:
-    """The faint independent part of each shock, on the scale of √moments.
-
-    The bound has a kink in c where a column of W − cU passes through zero, and that shock's
-    correlations flip their sign. This part, ``blur`` times a typical one, lets them turn smoothly
-    instead, which picks the saddle point among the optimal matrices.
-    """
-    faint = blur * np.sqrt(moments.mean())
-    return faint * (faint**2 > 1e-10 * moments)
 
 
 def fixed_point(

@@ -86,3 +86,14 @@ def correlation_entries(factor: Factor, first: Array, second: Array) -> Array:
         at = (row_of >= span.start) & (row_of < span.stop)
         values[at] = correlation_rows(factor, rows[span])[row_of[at] - span.start, second[at]]
     return values
+
+
+def own_loadings(moments: Array, blur: float) -> Array:
+    """The faint independent part of each shock, on the scale of √moments.
+
+    The bound has a kink in c where a column of W − cU passes through zero, and that shock's
+    correlations flip their sign. This part, ``blur`` times a typical one, lets them turn smoothly
+    instead, which picks the saddle point among the optimal matrices.
+    """
+    faint = blur * np.sqrt(moments.mean())
+    return faint * (faint**2 > 1e-10 * moments)

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.base import Constraint, Measurement
 from conicdesign.constraints.budget import Budget, sets_share
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.exposure.units import Units
 from conicdesign.problem.program import Program, ask
-from conicdesign.relaxation.certificate import Certificate
 
 
 def measure(

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from conicdesign.criterion.search import minimize_over_c
 from conicdesign.linalg import Array, conjugate, exponent, power_norm, spectrum, thin_svd
 from conicdesign.problem.model import combine
-from conicdesign.relaxation.search import minimize_over_c
 
 _SMOOTHING = 1e-8
 

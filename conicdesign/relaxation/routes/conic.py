@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicdesign.certificates.bounds import Multipliers
 from conicdesign.linalg import Array, column_basis, divided_differences, exponent, indicator
 from conicdesign.problem.limits import Limits
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block
-from conicdesign.relaxation.bounds import Multipliers
-from conicdesign.relaxation.feasibility import Infeasible
-from conicdesign.relaxation.solvers import CVXPY_LOCK, Solver
+from conicdesign.relaxation.routes.feasibility import Infeasible
+from conicdesign.relaxation.routes.solvers import CVXPY_LOCK, Solver
 
 
 @dataclass(frozen=True, eq=False)

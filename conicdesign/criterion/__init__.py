@@ -1,0 +1,1 @@
+"""The criterion J, the best instrument and c, for any covariance."""

@@ -1,0 +1,45 @@
+"""The simplex dual of a large connected network at p = 1 and 2, on sparse matrices."""
+
+import numpy as np
+
+from conicdesign import memory
+from conicdesign.certificates.sparse import SparseDual
+from conicdesign.criterion.search import minimize_over_c
+from conicdesign.linalg import Array
+from conicdesign.problem.model import Model
+from conicdesign.relaxation.routes.simplex import fixed_point
+
+
+def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Array]:
+    """The optimal λ and c."""
+    degrees = np.diff(model.reach.indptr).astype(float)
+    memory.require(
+        6 * np.minimum(np.sum(degrees**2), float(model.shape[1]) ** 2)
+        + 8.0 * sum(model.shape) * model.basis.shape[1],
+        f"The sparse route on {model.shape[1]:,} units with {model.basis.shape[1]:,} covariates",
+        "Thin out the network, or use fewer covariates.",
+    )
+    tol = min(tol, 1e-22)
+
+    def gradient(c: Array) -> Array:
+        dual = SparseDual(model, c)
+        weights = _weights(dual, tol, deadline)
+        trace = np.sum(dual.moments(weights) / weights)
+        return -dual.upper(weights) / trace * (dual.cross(weights) @ (1 / weights))
+
+    c = minimize_over_c(gradient, model.gram, 1e-16)
+    dual = SparseDual(model, c)
+    weights = _weights(dual, tol, deadline)
+    return weights * dual.upper(weights) / weights.sum(), c
+
+
+def _weights(dual: SparseDual, tol: float, deadline: float) -> Array:
+    """The optimal λ."""
+    weights, live = np.full(len(dual.norms), 1e-15), dual.reaching | (dual.blur > 0)
+
+    def moments(some: Array) -> Array:
+        weights[live] = some
+        return dual.moments(weights)[live]
+
+    weights[live] = fixed_point(moments, dual.norms[live], dual.p, tol, deadline, dual.blur)
+    return weights
