@@ -82,7 +82,7 @@ def settings(data: Path | None) -> Iterator[Setting]:
         (3, 10, 3, ("Bernoulli", "exact", "complete", "Gaussian, p=2")),
         (8, 12, 3, _USUAL),
         (20, 12, 6, ("mixture", "exact", "a list of 500", "a fifth missing", "any treated")),
-        (32, 20, 3, _NO_MIXTURE),
+        (32, 20, 3, _USUAL),
         (200, 20, 3, ("Gaussian, p=2", "cluster", "stratified")),
     ):
         _, exposure, units = networks.villages(count, size, friends)

@@ -45,8 +45,6 @@ def interface():
 
 
 if __name__ == "__main__":
-    lines = (
-        f"  {json.dumps(name)}: {json.dumps({key: names for key, names in record.items() if names})}"
-        for name, record in sorted(interface().items())
-    )
+    brief = {name: {k: v for k, v in record.items() if v} for name, record in interface().items()}
+    lines = (f"  {json.dumps(name)}: {json.dumps(brief[name])}" for name in sorted(brief))
     RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,5 +1,6 @@
 """A number treated that every draw meets."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Number
 from typing import Any
@@ -64,6 +65,11 @@ class FixedCount(Constraint):
             return everyone
         strata = membership(scope._units.groups(self.strata, "The stratum", partial=True))
         return strata if self.count is None else sparse.vstack([everyone, strata], format="csr")
+
+
+def fixes_total(constraints: Iterable[Constraint]) -> bool:
+    """Whether one of them asks for the same number treated in every draw."""
+    return any(isinstance(c, FixedCount) and c.strata is None for c in constraints)
 
 
 def expected_count(q: float, sizes: Array) -> Array:

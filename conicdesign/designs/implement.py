@@ -5,14 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from conicdesign import parallel
+from conicdesign.constraints.budget import sets_share
 from conicdesign.constraints.correlation import Together
 from conicdesign.constraints.count import FixedCount
 from conicdesign.covariance import Covariance
 from conicdesign.designs import exact, mixture
 from conicdesign.designs.design import Design
 from conicdesign.designs.gaussian import round_factor
-from conicdesign.designs.parts import Part
-from conicdesign.errors import InfeasibleError, InputError, TooLargeError, check_choice, warn
+from conicdesign.designs.parts import Listed, Part
+from conicdesign.errors import (
+    InfeasibleError,
+    InputError,
+    TooLargeError,
+    check_choice,
+    listing,
+    warn,
+)
+from conicdesign.linalg import Array
 from conicdesign.problem.program import LISTED_SIZE, Block
 from conicdesign.relaxation.relaxation import Relaxation
 from conicdesign.relaxation.schedule import Workers
@@ -93,6 +102,8 @@ def _implement(
         relaxation, "mixture", dict(zip(listed, (m.part() for m in mixtures), strict=True))
     )
     _require_kept(design, all(m.feasible for m in mixtures))
+    for b, found in zip(listed, mixtures, strict=True):
+        _require_variety(relaxation, blocks[b], np.asarray(proof.factors[b]), found.part())
     if method == "exact":
         design = exact.optimize(relaxation, mixtures, workers)
         _require_kept(design, True)
@@ -125,6 +136,21 @@ def _require_size(size: int, method: str) -> None:
             "split the problem with blocks= (--blocks), or use method='gaussian' "
             "(--method gaussian), which may not keep the constraints."
         )
+
+
+def _require_variety(relaxation: Relaxation, block: Block, relaxed: Array, part: Listed) -> None:
+    """Treating everybody or nobody balances anything, and is no answer unless it is optimal."""
+    used = part.assignments[part.weights > 1e-6]
+    if block.limits is None or (used != used[:, :1]).any() or (relaxed @ relaxed[0]).min() > 0.9:
+        return
+    constraints, slack = relaxation.problem._constraints, relaxation.constraints.slack
+    labels = [k for k, c in constraints.items() if slack[k] < 1e-6 and not sets_share(c)]
+    raise InfeasibleError(
+        f"The only 0/1 design found to meet {listing(labels)} treats all {len(block.shocks):,} "
+        "units of a block or none. Exact balance on a continuous covariate seldom allows another. "
+        "Loosen the limit.",
+        labels,
+    )
 
 
 def _require_kept(design: Design, marginals_met: bool) -> None:

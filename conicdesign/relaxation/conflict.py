@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from conicdesign.constraints.base import Constraint
-from conicdesign.constraints.budget import sets_share, treated_share
+from conicdesign.constraints.budget import treated_share
 from conicdesign.errors import InfeasibleError, SolverError, listing
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Block, Program
@@ -18,19 +18,25 @@ from conicdesign.relaxation.share import GRID, depends_on_q
 
 def explain(problem: Problem) -> InfeasibleError | SolverError:
     """The error for a problem without a solution, found by dropping constraints one at a time."""
-    conflict = dict(problem._constraints)
-    if not _infeasible(problem, conflict):
+    constraints, share = problem._constraints, problem._share
+    if not _infeasible(problem, constraints, share.q):
         return SolverError(
             "No solver found a covariance that meets the constraints, or proved that there is "
             "none. If a time limit was set, raise it. Otherwise the limits are at the edge of "
             "what is possible: loosen them a little."
         )
-    # Dropping a budget moves q, which can tighten the others. So budgets go first, and again last.
-    budgets = [label for label, constraint in conflict.items() if sets_share(constraint)]
-    for label in (*budgets, *(label for label in conflict if label not in budgets), *budgets):
+    # q stays the problem's own meanwhile. At another, an innocent constraint may be impossible.
+    conflict = dict(constraints)
+    for label in constraints:
         rest = {other: constraint for other, constraint in conflict.items() if other != label}
-        if len(rest) < len(conflict) and _infeasible(problem, rest):
+        if _infeasible(problem, rest, share.q):
             conflict = rest
+    # What sets q is part of the conflict if the rest can hold without it.
+    size = len(problem.intervention_units)
+    q = treated_share(conflict, size).q
+    if q != share.q and not _infeasible(problem, conflict, q):
+        setter = next(k for k, c in constraints.items() if treated_share({k: c}, size).q == share.q)
+        conflict = {k: c for k, c in constraints.items() if k in conflict or k == setter}
     if len(conflict) == 1:
         message = f"No design can meet the constraint {listing(conflict)}. Loosen or remove it."
     else:
@@ -43,9 +49,8 @@ def explain(problem: Problem) -> InfeasibleError | SolverError:
     return InfeasibleError(message, conflict)
 
 
-def _infeasible(problem: Problem, constraints: Mapping[str, Constraint]) -> bool:
-    """Whether they are proved to conflict, at every q tried if the problem leaves q free."""
-    q = treated_share(constraints, len(problem.intervention_units)).q
+def _infeasible(problem: Problem, constraints: Mapping[str, Constraint], q: float) -> bool:
+    """Whether they are proved to conflict at q, and at each one tried below if q is left free."""
     searched = not problem._share.fixed and depends_on_q(problem._program(q, constraints))
     shares = q * GRID[::-1] if searched else [q]
     return all(_refuted(problem._program(share, constraints)) for share in shares)

@@ -24,14 +24,23 @@ def depends_on_q(program: Program) -> bool:
     return not same or any(block.nonlinear for block in program.blocks)
 
 
-def best_share(share: Share, size: int, variance_at: Callable[[float], float]) -> float:
+def best_share(
+    share: Share, size: int, variance_at: Callable[[float], float], *, whole: bool
+) -> float:
     """The q ≤ share.q that minimises variance_at(q) + cost·q·K, where infeasible q cost ∞.
 
-    A grid comes first, since constraints can rule out most q and counts make the curve bumpy.
+    A grid comes first, since constraints can rule out most q and counts make the curve bumpy. With
+    ``whole``, q·K is a whole number: between two, the count would not be fixed.
     """
     from scipy.optimize import minimize_scalar
 
+    most = math.floor(share.q * size + 1e-9)
+
+    def allowed(q: float) -> float:
+        return min(max(round(q * size), 1), most) / size if whole and most else float(q)
+
     def total(q: float) -> float:
+        q = allowed(q)
         return min(variance_at(q), 1e150) + share.cost * q * size
 
     grid = share.q * GRID
@@ -47,4 +56,4 @@ def best_share(share: Share, size: int, variance_at: Callable[[float], float]) -
         method="bounded",
         options={"xatol": 1e-6 * bounds[1]},
     )
-    return float(refined.x if refined.fun < totals[best] else grid[best])
+    return allowed(refined.x if refined.fun < totals[best] else grid[best])

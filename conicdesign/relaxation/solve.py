@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cache
 
 from conicdesign.certificates.certificate import certificate_of
+from conicdesign.constraints.count import fixes_total
 from conicdesign.errors import check_choice, check_number, warn
 from conicdesign.linalg import exponent
 from conicdesign.problem.problem import Problem, check_problem
@@ -77,7 +78,12 @@ def solve(
     share, q = problem._share, problem._share.q
     if not share.fixed and (share.cost or depends_on_q(problem._program(q))):
         variance_at = variance_curve(problem, lambda q: (at(q) or [None])[0])
-        q = best_share(share, len(problem.intervention_units), variance_at)
+        q = best_share(
+            share,
+            len(problem.intervention_units),
+            variance_at,
+            whole=fixes_total(problem.constraints),
+        )
     found = at(q)
     if found is None:
         raise explain(problem)

@@ -104,3 +104,17 @@ def test_budgets_that_disagree_are_both_named(second):
 def test_a_soft_budget_needs_a_free_q():
     with pytest.raises(cd.InputError, match="nothing to choose"):
         cd.Problem(W, constraints=[cd.Budget(0.3), cd.SoftBudget(1)])
+
+
+@pytest.mark.parametrize(("cap", "treated"), [(0.3, 6), (0.34, 6), (0.8, 10)])
+def test_a_fixed_count_under_an_upper_limit_is_a_whole_number(cap, treated):
+    weights = np.random.default_rng(0).random((20, 20)) < 0.2
+    assert solved(1.0 * weights, cd.FixedCount(), cd.Budget(cap, at_most=True)).q == treated / 20
+
+
+def test_a_constraint_that_only_another_q_would_break_is_not_blamed():
+    innocent = cd.Linear(np.eye(10), upper=1, label="innocent")
+    conflict = [cd.FixedCount(), cd.CorrelationBounds(lower=0)]
+    with pytest.raises(cd.InfeasibleError) as raised:
+        solved(np.eye(10, k=1), cd.Budget(0.1), *conflict, innocent)
+    assert raised.value.constraints == ("FixedCount", "CorrelationBounds")

@@ -147,3 +147,12 @@ def test_it_beats_rounding_where_c_is_sensitive(seed):
 def test_a_count_beside_strata_fixes_the_total_too():
     design = optimal(cd.Problem(random_network(33), constraints=[cd.FixedCount(STRATA, count=14)]))
     assert set(design.sample(3000, seed=0).sum(axis=1)) == {14}
+
+
+def test_exact_balance_is_not_met_by_treating_everybody_or_nobody():
+    rng = np.random.default_rng(0)
+    problem = cd.Problem(
+        1.0 * (rng.random((9, 9)) < 0.4), constraints=[cd.Balance(rng.normal(size=9), 0)]
+    )
+    with pytest.raises(cd.InfeasibleError, match="'Balance' treats all 9 units of a block or none"):
+        cd.implement(cd.solve(problem, solver="dual"))
