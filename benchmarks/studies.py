@@ -110,7 +110,10 @@ def settings(data: Path | None) -> Iterator[Setting]:
             weights.sign() if counts else weights, other={}, expected_exposure=counts
         )
         groups = pd.Series(np.arange(size) % (size // 10))
-        yield Setting(name, problem, groups, _UNCLUSTERED, 1 if size > 2_500 else 2, size > 2_500)
+        if size > 2_500:
+            yield Setting(name, problem, groups, ("Bernoulli",), 1, slow=True)
+        else:
+            yield Setting(name, problem, groups, _UNCLUSTERED)
     problem = cd.Problem(networks.bipartite(1_500, 250).exposure)
     yield Setting("bipartite", problem, pd.Series(np.arange(1_500) // 10), _UNCLUSTERED)
     for (name, exposure, _), other in (

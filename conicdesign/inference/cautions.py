@@ -139,8 +139,9 @@ def _unsaid_direct_effect(analysis: Analysis) -> str | None:
     remedy = f"Model it with {add}, which also works after the draw, or rule it out with {deny}."
     if _confounded(analysis, own):
         remedy = (
-            "This design cannot tell the two apart. Use one that treats units and their "
-            f"neighbours differently, or accept the sum of both with {deny}."
+            "This design can seldom tell the two apart. Use one that treats units and their "
+            f"neighbours differently, as the optimal one does given {add}. After the draw, accept "
+            f"the sum of both with {deny}."
         )
     return (
         "The model does not say whether a unit's own treatment has an effect. If it has, the "
@@ -150,12 +151,11 @@ def _unsaid_direct_effect(analysis: Analysis) -> str | None:
 
 
 def _confounded(analysis: Analysis, own: Sparse) -> bool:
-    """Whether a unit's own treatment moves only as the model's exposures do."""
-    g = analysis.trials.g[:, :8]
-    x, direct = analysis.realize(g)[0], analysis.residualize(own @ g).ravel()
-    x = x.reshape(len(x), -1).T
-    rest = direct - x @ np.linalg.lstsq(x, direct)[0]
-    return bool(rest @ rest <= 1e-12 * (direct @ direct))
+    """Whether, in a tenth of the draws, a unit's own treatment moves only as the exposures do."""
+    g = analysis.trials.g[:, :40]
+    x, direct = analysis.realize(g)[0].T, analysis.residualize(own @ g).T
+    rests = [u - w @ np.linalg.lstsq(w, u)[0] for w, u in zip(x, direct, strict=True)]
+    return bool(np.mean(np.sum(np.square(rests), 1) <= 1e-12 * np.sum(direct**2, 1)) >= 0.1)
 
 
 def _uncontrolled_mean(analysis: Analysis) -> str | None:

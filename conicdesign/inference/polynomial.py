@@ -130,7 +130,7 @@ class PolynomialInstruments(Instruments):
             return np.tensordot(combination, self.apply(self._sigma @ weights), 1)
 
         steps = math.ceil(min((conjugate(p) + 1) / 2, _LANCZOS_STEPS))
-        probes = self._probes[:, : 4 + 10_000 // len(self._probes)]
+        probes = self._probes[:, : 2 if p == 1 else 4 + 10_000 // len(self._probes)]
         return _norm(*_lanczos_quadrature(times, probes, steps), p)
 
     @cached_property

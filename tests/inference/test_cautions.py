@@ -26,7 +26,7 @@ def said(work, pattern):
 
 
 def test_the_bias_of_a_direct_effect_is_stated_and_either_remedy_ends_the_warning():
-    problem = cd.Problem(leave_out_network([30] * 10), blocks=np.arange(300) // 30)
+    problem = cd.Problem(leave_out_network([4] * 60), p=1, blocks=np.arange(240) // 4)
     design = optimal(problem)
     g = design.draw(seed=0)
     y = 2 * problem.exposure.apply(g) + g
@@ -70,8 +70,11 @@ def test_other_exposures_do_not_settle_the_direct_effect(tmp_path):
 
 def test_a_design_that_cannot_tell_the_effects_apart_is_not_told_to():
     design = cd.cluster(cd.Problem(leave_out_network([5] * 40)), np.arange(200) // 5)
-    with pytest.warns(cd.ConicDesignWarning, match=r"biased by \+1 times.*cannot tell the two"):
+    with pytest.warns(cd.ConicDesignWarning, match=r"biased by \+1 times.*can seldom tell the two"):
         cd.evaluate(design)
+    large_groups = cd.Problem(leave_out_network([30] * 10), blocks=np.arange(300) // 30)
+    with pytest.warns(cd.ConicDesignWarning, match="can seldom tell the two"):
+        cd.evaluate(optimal(large_groups))
     cd.evaluate(cd.cluster(design.problem.replace(target="gate"), np.arange(200) // 5))
 
 
