@@ -21,10 +21,10 @@ from conicdesign.inference.instruments import CellInstruments
 from conicdesign.linalg import Array, power_norm
 from conicdesign.planning.error_models import ErrorModel, errors_for
 
-_DRAWS = 4_000
+_DRAWS = 2_000
 _AGREEMENT = 0.02
-"""How far simulated power may be from the formula's 80% for the formula to stand: three Monte
-Carlo errors."""
+"""How far simulated power may be from the formula's 80% for the formula to stand: over two
+Monte Carlo errors."""
 
 _MANY_TERMS = 1_000
 """Past this many independent terms, a first stage that is also steady needs no check."""

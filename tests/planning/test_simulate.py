@@ -57,13 +57,13 @@ def test_it_agrees_with_estimating_draw_by_draw():
     ],
     ids=["gaussian", "q=0.2", "mixture", "exact", "complete", "stratified"],
 )
-def test_intervals_cover_and_power_is_as_predicted(make):
+def test_theorem_2_covers_and_its_power_is_as_predicted(make):
     design = make()
-    effect = cd.minimum_detectable_effect(design, power=0.6, errors=MODELS[3])
-    table = cd.simulate(design, MODELS, draws=2000, seed=0, effect=effect)
+    effect = cd.minimum_detectable_effect(design, power=0.6, errors=MODELS[3], vcov="design")
+    table = cd.simulate(design, MODELS, draws=2000, seed=0, effect=effect, vcov="design")
     assert table.coverage.between(0.925, 0.975).all()
     assert (abs(table.bias) < 0.15 * table.rmse).all()
-    predicted = [cd.power(design, effect, errors=model) for model in MODELS]
+    predicted = [cd.power(design, effect, errors=model, vcov="design") for model in MODELS]
     np.testing.assert_allclose(table.power.xs("spillover", level="exposure"), predicted, atol=0.045)
 
 
