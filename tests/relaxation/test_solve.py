@@ -90,7 +90,8 @@ def interrupted(call):
     def announced(stop):
         os.write(1, b"started")
         result = call(stop)
-        if name != "scs" or result["info"]["status"] != "interrupted":
+        status = result["info"]["status"] if name == "scs" else str(result.status)
+        if status not in ("interrupted", "CallbackTerminated"):
             os.write(1, b"ran to its end")
         return result
 
