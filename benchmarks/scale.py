@@ -44,7 +44,7 @@ def whole_job(
         design = cd.implement(relaxation)
         g = design.draw(seed=0)
         cd.instrument(design, g)
-        fit = cd.estimate(design, g, exposure.apply(g) + errors)
+        fit = cd.estimate(design, g, exposure.apply(g) + errors, vcov="design")
         if not abs(fit.coef.iloc[0] - 1) < 5 * fit.se.iloc[0]:
             raise RuntimeError(f"the estimate is far from the truth, 1: {fit}")
         return relaxation.certificate.gap
