@@ -172,7 +172,7 @@ class Analysis:
     def trials(self) -> Trials:
         """As many as are quick. What is averaged over them is a sum over all units."""
         size = max(self.model.shape)
-        count = 8 + (min(150_000 // size, 60) if self.large else min(2_000_000 // size, 500))
+        count = 8 + (min(50_000 // size, 60) if self.large else min(2_000_000 // size, 500))
         g = self.design._draws(1, slice(0, count), Stream.INTERNAL).T.astype(float)
         centred = self.shocks.centred(g)
         return Trials(g, centred, self.instruments.apply(centred))
