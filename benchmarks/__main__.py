@@ -11,6 +11,7 @@ import psutil
 SECTIONS = (
     "reading",
     "solving",
+    "everyday",
     "peers",
     "designs",
     "scale",

@@ -8,6 +8,9 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import conicdesign as cd
 
 
@@ -21,6 +24,13 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return statistics.median(seconds), result
 
 
+def yardstick() -> float:
+    """The seconds of one ``numpy.linalg.eigh`` of order 2,000, which stand for the machine."""
+    matrix = np.random.default_rng(0).normal(size=(2000, 2000))
+    matrix += matrix.T
+    return timed(lambda: np.linalg.eigh(matrix), 3)[0]
+
+
 def warm_up() -> None:
     """Import the solvers, so that no timing pays for that."""
     cd.solve(cd.Problem(cd.village_network(1, 8)[0], p=3))
@@ -32,6 +42,17 @@ def certified(problem: cd.Problem, tol: float = 1e-6, **options: Any) -> cd.Rela
     if relaxation.blocks.gap.max() > tol:
         raise RuntimeError(f"a block stopped at a gap of {relaxation.blocks.gap.max():.1e}")
     return relaxation
+
+
+def whole_job(problem: cd.Problem) -> cd.Evaluation:
+    """Solve, implement, draw, estimate and evaluate, with all that the evaluation prints."""
+    design = cd.implement(certified(problem))
+    units = problem.outcome_units
+    y = pd.Series(np.random.default_rng(0).normal(size=len(units)), units)
+    cd.estimate(design, design.draw(seed=0), y)
+    evaluation = cd.evaluate(design)
+    str(evaluation)
+    return evaluation
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

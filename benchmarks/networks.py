@@ -74,7 +74,9 @@ def karnataka(data: Path | None) -> Network:
     units = cd.read_units(folder / "households.csv", id_column="hh")
     options = {"undirected": True, "normalize": True, "drop_unmatched": True}
     return Network(
-        "Karnataka, 8,622 units in blocks", cd.read_edges(folder / "edges.txt", units, **options)
+        "Karnataka, 8,622 units in blocks",
+        cd.read_edges(folder / "edges.txt", units, **options),
+        units.rename(columns={"village": "cluster"}),
     )
 
 
