@@ -1,7 +1,8 @@
 """Matrix powers, ranks and projections."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,10 +10,13 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy import sparse
 
+from conicdesign.tolerances import EPSILON, RANK, TINY
+
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
 
-EPSILON = float(np.finfo(float).eps)
+_SMALL_ORDER = 300
+"""Up to this order an SVD is quick. Past it, the Gram matrix is decomposed instead."""
 
 
 def exponent(p: float) -> float:
@@ -48,7 +52,7 @@ def spectrum(matrix: Array) -> Array:
 
     Small matrices get an SVD. Large ones get the cheaper eigenvalues, cut at the numerical rank.
     """
-    if min(matrix.shape) <= 300:
+    if min(matrix.shape) <= _SMALL_ORDER:
         return np.linalg.svd(matrix, compute_uv=False) ** 2
     values = np.linalg.eigvalsh(gram(matrix))
     return np.where(values > 10 * EPSILON * values[-1], values, 0.0)
@@ -62,7 +66,41 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
-def column_basis(matrix: Array, cut: float = 1e-10) -> Array:
+def principal_rows(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, s and diag(s)·V' of the SVD of a wide matrix, in about half the time if it is large.
+
+    XX' gives the large singular values. It has lost the small ones, which get an SVD of their own.
+    """
+    if len(matrix) <= _SMALL_ORDER:
+        left, values, right = thin_svd(matrix)
+        return left, values, values[:, None] * right
+    squares, left = np.linalg.eigh(matrix @ matrix.T)
+    rows, few = left.T @ matrix, int(np.sum(squares <= 1e-6 * squares[-1]))
+    small, large = rows[:few], rows[few:]
+    turn, values, right = thin_svd(small - (small @ large.T / squares[few:]) @ large)
+    left[:, :few], rows[:few] = left[:, :few] @ turn, values[:, None] * right
+    return left, np.linalg.norm(rows, axis=1), rows
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The lower triangular root, or None if the matrix is not positive definite."""
+    root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    return None if failed or not np.isfinite(root.trace()) else root
+
+
+def psd_solver(matrix: Array) -> Callable[[Array], Array]:
+    """What solves with a positive semidefinite matrix, made definite where rows are redundant."""
+    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-24 * np.diag(matrix).max(initial=0) + TINY))
+    balanced = matrix / scale / scale[:, None]
+    for ridge in np.logspace(-14, 0, 8) if len(scale) else ():
+        np.fill_diagonal(balanced, 1 + ridge)
+        if (root := cholesky(balanced)) is not None:
+            solve = partial(scipy.linalg.cho_solve, (root, True), check_finite=False)
+            return lambda right: (solve((right.T / scale).T).T / scale).T
+    return np.zeros_like
+
+
+def column_basis(matrix: Array, cut: float = RANK) -> Array:
     """An orthonormal basis of the columns, less directions below ``cut`` times the largest."""
     left, values, _ = thin_svd(matrix)
     return left[:, values > cut * values.max(initial=0.0)]

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from conicdesign import progress
 from conicdesign.errors import InputError
 
 Task = TypeVar("Task")
@@ -52,28 +53,30 @@ def _run_single_threaded(function: Callable[[Task], Result], task: Task) -> Resu
         return function(task)
 
 
+def check_jobs(n_jobs: int | None) -> None:
+    """Refuse what is no number of workers."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all cores: {n_jobs!r}.")
+
+
 def run(
     function: Callable[[Task], Result],
     tasks: Sequence[Task],
-    *,
     n_jobs: int | None = None,
-    progress: str | None = None,
+    title: str = "batch",
 ) -> Iterator[Result]:
-    """Yield ``function(task)`` for each task, in order.
+    """Yield ``function(task)`` for each task, in order, as the steps of a phase.
 
     A lone task runs here with every BLAS thread. Several get one thread each wherever they run,
-    so workers are not oversubscribed and the numbers are the same for any ``n_jobs``. ``progress``
-    is the title of a progress bar on standard error.
+    so workers are not oversubscribed and the numbers are the same for any ``n_jobs``.
     """
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a number of workers, or -1 for all cores: {n_jobs!r}.")
+    check_jobs(n_jobs)
     if len(tasks) <= 1:
         yield from map(function, tasks)
         return
 
     from joblib import Parallel, delayed
-    from tqdm import tqdm
 
     calls = (delayed(_run_single_threaded)(function, task) for task in tasks)
     results = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
-    yield from tqdm(results, progress, len(tasks), leave=False, disable=not progress, delay=1)
+    yield from progress.steps(results, title, len(tasks))

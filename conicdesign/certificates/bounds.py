@@ -7,11 +7,9 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
-from conicdesign.linalg import EPSILON, Array, exponent, power_norm, spectrum
+from conicdesign.linalg import Array, exponent, power_norm, spectrum
 from conicdesign.problem.program import Block
-
-ROUNDING = 1e-13
-"""The allowance by which an upper bound is raised for floating-point error."""
+from conicdesign.tolerances import EPSILON, ROUNDING
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,6 @@ from conicdesign.cli.common import (
     say,
     vcov_option,
     warn_of_unused,
-    watched,
 )
 from conicdesign.errors import InputError
 
@@ -157,7 +156,6 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
                 draws=given["test_draws"],
                 seed=given["seed"],
                 n_jobs=given["jobs"],
-                progress=watched(),
                 **model,
             )
             joint = len(table) > 1 and given["statistic"] != "estimate"

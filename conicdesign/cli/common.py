@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import click
 from click.core import ParameterSource
 
+from conicdesign import progress
 from conicdesign.cli.wording import in_flags
 from conicdesign.errors import (
     ConicDesignError,
@@ -63,7 +64,7 @@ def command(function: Callable[..., Result]) -> click.Command:
                 said.append(text)
                 say(f"Warning: {message}")
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), progress.shown(sys.stderr.isatty()):
             warnings.simplefilter("always", ConicDesignWarning)
             warnings.showwarning = show
             try:
@@ -165,11 +166,6 @@ def say(message: str) -> None:
     """Write a line to standard error."""
     flags = [flag for option in click.get_current_context().command.params for flag in option.opts]
     click.echo(_printable(in_flags(message, flags), sys.stderr), err=True)
-
-
-def watched() -> bool:
-    """Whether somebody is there to see a progress bar."""
-    return sys.stderr.isatty()
 
 
 def _printable(text: str, stream: Any) -> str:

@@ -21,7 +21,6 @@ from conicdesign.cli.common import (
     reads_files,
     say,
     warn_of_unused,
-    watched,
 )
 from conicdesign.errors import InputError
 
@@ -203,11 +202,12 @@ def design(
         )
     else:
         files.check_used()
-        workers: dict[str, Any] = {"n_jobs": given["jobs"], "progress": watched()}
         relaxation = cd.solve(
-            problem, **{key: given[key] for key in ("solver", "tol", "time_limit")}, **workers
+            problem,
+            **{key: given[key] for key in ("solver", "tol", "time_limit")},
+            n_jobs=given["jobs"],
         )
-        result = cd.implement(relaxation, method=method, **workers)
+        result = cd.implement(relaxation, method=method, n_jobs=given["jobs"])
     cd.save(result, out, force=force)
     say(f"Saved the {result.method} design as {out}.")
     evaluation = cd.evaluate(result)

@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from conicdesign.criterion.search import minimize_over_c
-from conicdesign.linalg import Array, conjugate, exponent, power_norm, spectrum, thin_svd
+from conicdesign.linalg import Array, conjugate, exponent, power_norm, principal_rows, spectrum
 from conicdesign.problem.model import combine
+from conicdesign.tolerances import RANK, TINY, VANISHING
 
 _SMOOTHING = 1e-8
+"""The share of a typical singular value below which whitening stops lifting them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,39 +70,47 @@ def whiten(loadings: Array, p: float, floor: float) -> Array:
     """
     if math.isinf(p):
         return loadings
-    left, values, right = thin_svd(loadings)
-    return (left * values / np.hypot(values, floor) ** (2 / (p + 1))) @ right
+    if len(loadings) > loadings.shape[1]:
+        return whiten(loadings.T, p, floor).T
+    left, values, rows = principal_rows(loadings)
+    return (left / np.hypot(values, floor) ** (2 / (p + 1))) @ rows
 
 
-def criterion(cells: Sequence[Cell], p: float) -> float:
-    """J, or a lower bound on it that is exact unless covariates span the cells."""
+def criterion(cells: Sequence[Cell], p: float, near: Array | None = None) -> float:
+    """J, or a lower bound on it that is exact unless covariates span the cells.
+
+    The search for c begins at ``near``.
+    """
     if all(len(cell.loadings) == 1 and not cell.spanning.size for cell in cells):
         return sum(trace_power(cell.loadings[0], p) for cell in cells)
-    return optimal_instrument(cells, p).value
+    # The value's error is the square of the instrument's, but for the kinks of p near 1.
+    return optimal_instrument(cells, p, near, 1e-7 if p >= 2 else RANK).value
 
 
-def best_c(cells: Sequence[Cell], p: float) -> tuple[Array, float]:
-    """The c that minimises tr Sᵃ, and the floor with which to whiten."""
-    gram = sum(np.tensordot(cell.loadings, cell.loadings, ((1, 2), (1, 2))) for cell in cells)
+def best_whitening(
+    cells: Sequence[Cell], p: float, near: Array | None = None, precision: float = RANK
+) -> tuple[Array, list[Array]]:
+    """The c that minimises tr Sᵃ, and the whitened loadings of W − cU in each cell."""
+    gram = np.sum([np.tensordot(c.loadings, c.loadings, ((1, 2), (1, 2))) for c in cells], axis=0)
     largest = max(
         np.sum(cell.loadings[0] ** 2) / max(1, min(cell.loadings.shape[1:])) for cell in cells
     )
     floor = _SMOOTHING * math.sqrt(largest) or 1.0
+    whitened: list[Array] = []
 
-    def gradient(c: Array) -> Array:
-        slopes = [
-            np.tensordot(cell.loadings[1:], whiten(combine(cell.loadings, c), p, floor), 2)
-            for cell in cells
-        ]
-        return -np.sum(slopes, axis=0)
+    def products(c: Array) -> Array:
+        whitened[:] = [whiten(combine(cell.loadings, c), p, floor) for cell in cells]
+        pairs = zip(cells, whitened, strict=True)
+        return np.sum([np.tensordot(cell.loadings, z, 2) for cell, z in pairs], axis=0)
 
-    return minimize_over_c(gradient, np.asarray(gram)), floor
+    return minimize_over_c(products, gram, precision, near), whitened
 
 
-def optimal_instrument(cells: Sequence[Cell], p: float) -> Optimum:
+def optimal_instrument(
+    cells: Sequence[Cell], p: float, near: Array | None = None, precision: float = RANK
+) -> Optimum:
     """z = (S^†)^(1/(p+1))·(W − cU)·(g − E g), exactly orthogonal to the other exposures."""
-    c, floor = best_c(cells, p)
-    whitened = [whiten(combine(cell.loadings, c), p, floor) for cell in cells]
+    c, whitened = best_whitening(cells, p, near, precision)
     instruments, value = orthogonalize(cells, whitened, p)
     return Optimum(value, c, instruments)
 
@@ -114,8 +124,8 @@ def orthogonalize(
         for z, cell in zip(instruments, cells, strict=True)
     ]
     products = np.sum([cell.products(z) for z, cell in zip(stacks, cells, strict=True)], axis=0)
-    scale = np.sqrt(np.abs(np.diag(products)[1:])) + 1e-300
-    inverse = np.linalg.pinv(products[1:, 1:] / scale / scale[:, None], rcond=1e-14)
+    scale = np.sqrt(np.abs(np.diag(products)[1:])) + TINY
+    inverse = np.linalg.pinv(products[1:, 1:] / scale / scale[:, None], rcond=10 * VANISHING)
     shift = inverse @ (products[0, 1:] / scale) / scale
     orthogonal = [combine(stack, shift) for stack in stacks]
 

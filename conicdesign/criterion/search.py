@@ -5,59 +5,89 @@ from functools import cache
 
 import numpy as np
 
+from conicdesign import progress
 from conicdesign.linalg import Array, positive_part
+from conicdesign.tolerances import EPSILON, TINY, VANISHING
+
+_FLATTER = 0.2
+"""A line search ends once the slope has fallen to this share of what it was."""
+
+_NEAR = 1e-6
+"""The share of the first step within which a kink at the start is looked for."""
 
 
 def minimize_over_c(
-    gradient: Callable[[Array], Array], gram: Array, precision: float = 1e-15
+    products: Callable[[Array], Array], gram: Array, precision: float, start: Array | None = None
 ) -> Array:
-    """The c at which the gradient of a convex function of W − Σⱼ cⱼ·Uⱼ vanishes.
+    """The c at which the instrument for A = W − Σⱼ cⱼ·Uⱼ is orthogonal to every Uⱼ.
 
-    BFGS with line searches on the slope alone, which stay accurate at the near-kinks of p = 1
-    where function values are not. ``gram``, the inner products of (W, U₁, …), sets the scale.
+    ``products`` gives that instrument's inner products with (W, U₁, …). The last ones are the
+    function's gradient but for a factor, and the search ends once they are under ``precision``
+    times that with A. ``gram``, the inner products of (W, U₁, …), sets the scale.
+
+    It is BFGS with line searches on the slope alone, which stay accurate at the near-kinks of
+    p = 1 where function values are not. The last call of ``products`` is at the c returned.
     """
-    values, vectors = positive_part(gram[1:, 1:] / np.outer(*2 * [_norms(gram)]), 1e-14)
-    to_c = np.sqrt(gram[0, 0]) * vectors / np.sqrt(values) / _norms(gram)[:, None]
+    start = np.zeros(len(gram) - 1) if start is None else start
+    norms = np.where(np.diag(gram)[1:] > 0, np.sqrt(np.diag(gram)[1:]), 1.0)
+    values, vectors = positive_part(gram[1:, 1:] / np.outer(norms, norms), 10 * VANISHING)
+    weights = np.append(1, -start)
+    to_c = np.sqrt(max(weights @ gram @ weights, 0)) * vectors / np.sqrt(values) / norms[:, None]
+    found, last = products(start), start
+    size = abs(weights @ found) + TINY
 
-    @cache
-    def slope(*point: float) -> Array:
-        return to_c.T @ gradient(to_c @ point)
+    with progress.phase("Searching for c") as phase:
 
-    point, inverse = np.zeros(len(values)), np.eye(len(values))
-    for step in range(0 if not len(values) else 1 if len(values) == 1 else 30 * len(values)):
+        @cache
+        def slope(*point: float) -> Array:
+            """Scaled so that the curvature is about 1."""
+            nonlocal found, last
+            if any(point):
+                last = start + to_c @ point
+                found, phase.done = products(last), phase.done + 1
+            return -to_c.T @ found[1:] / size
+
+        c = start + to_c @ _root(slope, len(values), precision)
+    if not np.array_equal(c, last):
+        products(c)
+    return c
+
+
+def _root(slope: Callable[..., Array], count: int, precision: float) -> Array:
+    point, inverse = np.zeros(count), np.eye(count)
+    for step in range(40 * count):
         here = slope(*point)
         direction = -inverse @ here
-        if not here @ direction < 0:
+        if np.linalg.norm(here) <= precision or not here @ direction < 0:
             break
-        if step == 0:
-            direction /= np.linalg.norm(direction)
-        move = direction * _line_search(
-            lambda t, x=point, d=direction: slope(*(x + t * d)) @ d,  # type: ignore[misc]
-            precision / np.linalg.norm(direction),
-        )
+        move = direction * _line_search(slope, point, direction, first=step == 0)
         point = point + move
         change = slope(*point) - here
-        if np.linalg.norm(move) <= 100 * precision or move @ change <= 0:
+        if np.linalg.norm(move) <= 100 * VANISHING or move @ change <= 0:
             break
         if step == 0:
             inverse *= (move @ change) / (change @ change)
-        shear = np.eye(len(values)) - np.outer(move, change) / (move @ change)
+        shear = np.eye(count) - np.outer(move, change) / (move @ change)
         inverse = shear @ inverse @ shear.T + np.outer(move, move) / (move @ change)
-    return to_c @ point
+    return point
 
 
-def _norms(gram: Array) -> Array:
-    norms = np.sqrt(np.diag(gram)[1:])
-    return np.where(norms > 0, norms, 1.0)
-
-
-def _line_search(slope: Callable[[float], float], precision: float) -> float:
-    """The root of an increasing function that is negative at 0. A kink near 0 is tried first."""
+def _line_search(slope: Callable[..., Array], point: Array, direction: Array, first: bool) -> float:
+    """How far to go for the slope to be much flatter. The whole step is tried first."""
     from scipy.optimize import brentq
 
-    low = 0.0
-    for high in (1e-6, *4.0 ** np.arange(20)):
-        if slope(high) >= 0:
-            return brentq(slope, low, high, xtol=min(precision, 1e-3), rtol=1e-14, disp=False)
-        low = high
-    return low
+    initial = -slope(*point) @ direction
+
+    def along(length: float) -> float:
+        value = slope(*(point + length * direction)) @ direction / initial
+        return value * (abs(value) > _FLATTER)
+
+    low, high = 0.0, 1.0
+    while along(high) < 0:
+        if high * EPSILON > 1:
+            return high
+        low, high = high, 4 * high
+    if first and low == 0 and along(high) > 1 and along(_NEAR) >= 0:
+        high = _NEAR
+    tol = VANISHING / max(float(np.linalg.norm(direction)), _NEAR)
+    return brentq(along, low, high, xtol=tol, rtol=8 * EPSILON, disp=False)

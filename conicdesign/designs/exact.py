@@ -102,10 +102,7 @@ def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], workers: Worke
     groups = [known] if len(proof.c) else [[solved] for solved in known]
     results = list(
         parallel.run(
-            partial(_generate, p=program.model.p),
-            groups,
-            n_jobs=workers.n_jobs,
-            progress="Solving exactly" if workers.progress else None,
+            partial(_generate, p=program.model.p), groups, workers.n_jobs, "Solving exactly"
         )
     )
     solved, gap = [s for group, _ in results for s in group], max(gap for _, gap in results)

@@ -23,12 +23,14 @@ from conicdesign.errors import (
 )
 from conicdesign.linalg import Array
 from conicdesign.problem.program import LISTED_SIZE, Block
+from conicdesign.progress import reporting
 from conicdesign.relaxation.relaxation import Relaxation
 from conicdesign.relaxation.schedule import Workers
 
 METHODS = ("auto", "gaussian", "mixture", "exact")
 
 
+@reporting("Implementing")
 def implement(
     relaxation: Relaxation,
     *,
@@ -63,7 +65,7 @@ def implement(
     check_choice("method", method, METHODS)
     blocks = relaxation.certificate._proof.program.blocks
     with parallel.threads_for(max(len(block.shocks) for block in blocks)):
-        design = _implement(relaxation, blocks, method, Workers(n_jobs, progress))
+        design = _implement(relaxation, blocks, method, Workers(n_jobs))
     for label, how in design._broken.items():
         warn(
             f"Gaussian rounding breaks {label!r}: {how} (the relaxation has "

@@ -133,8 +133,7 @@ def optimize(
 
     def each(function: partial[list[Mixture]], items: Sequence[object]) -> list[Mixture]:
         batches = [items[span] for span in slices(len(items), 1 if sizes.max() > 200 else 20)]
-        title = "Listing assignments" if workers.progress else None
-        done = parallel.run(function, batches, n_jobs=workers.n_jobs, progress=title)
+        done = parallel.run(function, batches, workers.n_jobs, "Listing assignments")
         return [mixture for batch in done for mixture in batch]
 
     mixtures = each(partial(_begin_all, q=q), list(zip(blocks, stacks, relaxed, strict=True)))

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from conicdesign.linalg import Array
-from conicdesign.relaxation.routes.barrier import solve_psd
+from conicdesign.linalg import Array, psd_solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ def tilt(
         centred = (features[:, free] - means[free]) * np.sqrt(weights)[:, None]
         damping = (0.05 * np.linalg.norm(residual) + 1e-13) * np.eye(len(residual))
         step = np.zeros(len(theta))
-        step[free] = solve_psd(centred.T @ centred + damping, residual)
+        step[free] = psd_solver(centred.T @ centred + damping)(residual)
         for length in 0.5 ** np.arange(20):
             trial = theta + length * step
             trial[(trial * side < 0) & ~equal] = 0

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from conicdesign import progress
 from conicdesign.covariance import Covariance
 from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.designs.design import Design, check_design
@@ -124,10 +125,11 @@ class Analysis:
     def instruments(self) -> Instruments:
         """Exact where the cells are small enough to decompose."""
         model, covariance = self.moments
-        cells = model.cells(covariance.labels)
-        if model.fits(cells, DENSE_ORDER):
-            return CellInstruments(model, covariance, cells, self.whitened)
-        return PolynomialInstruments(model, covariance, self.whitened)
+        with progress.phase("Finding the instrument"):
+            cells = model.cells(covariance.labels)
+            if model.fits(cells, DENSE_ORDER):
+                return CellInstruments(model, covariance, cells, self.whitened)
+            return PolynomialInstruments(model, covariance, self.whitened)
 
     @property
     def large(self) -> bool:

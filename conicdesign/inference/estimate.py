@@ -16,6 +16,7 @@ from conicdesign.inference.experiments import VCOVS, Experiments
 from conicdesign.inference.intervals import Intervals
 from conicdesign.inference.observed import observe, read_assignment, read_outcome
 from conicdesign.linalg import Array
+from conicdesign.progress import reporting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,6 +192,7 @@ def instrument(
     return design.problem._outcomes.table(z[..., 0].T, analysis.model.names)
 
 
+@reporting("Estimating")
 def estimate(
     design: Design,
     g: Any,
@@ -205,6 +207,7 @@ def estimate(
     p: float | None = None,
     expected_exposure: bool | None = None,
     vcov: str = "robust",
+    progress: bool = False,
 ) -> Any:
     """Estimate the effects by recentered IV, and warn of what the model may have left out.
 
@@ -233,6 +236,8 @@ def estimate(
         ``"robust"`` allows effects and noise that differ by unit or depend on the assignment, and
         weak first stages. ``"design"`` is the paper's Theorem 2 with its normal interval, which
         needs errors that the assignment does not affect. The estimates are the same.
+    progress
+        As for :func:`solve`.
 
     Returns
     -------

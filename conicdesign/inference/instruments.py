@@ -13,7 +13,7 @@ import numpy as np
 
 from conicdesign import parallel
 from conicdesign.covariance import Covariance
-from conicdesign.criterion.objective import Cell, best_c, orthogonalize, whiten
+from conicdesign.criterion.objective import Cell, best_whitening, orthogonalize
 from conicdesign.errors import InputError
 from conicdesign.linalg import (
     Array,
@@ -118,11 +118,7 @@ class CellInstruments(Instruments):
             pieces = [piece for piece in model.pieces(cells) if len(piece.rows)]
             self._cells, roots = zip(*(_standardized(p, covariance) for p in pieces), strict=True)
             _require_variation(model, self._cells)
-            self.c, floor = best_c(self._cells, model.p if whitened else np.inf)
-            first = [
-                whiten(combine(cell.loadings, self.c), model.p if whitened else np.inf, floor)
-                for cell in self._cells
-            ]
+            self.c, first = best_whitening(self._cells, model.p if whitened else np.inf)
             first, self.objective = orthogonalize(self._cells, first, model.p)
 
             self._maps, self.first_stage = [], np.zeros((len(model.names),) * 2)

@@ -27,6 +27,7 @@ from conicdesign.inference.inversion import Statistics, extreme, kept_distances
 from conicdesign.inference.observed import observe, read_assignment, read_outcome
 from conicdesign.inference.shocks import RelatedPairs
 from conicdesign.linalg import Array
+from conicdesign.progress import reporting
 
 _LEAST_VARIANCE = 0.1
 """The share of the design's variance at which the realised one, which can be negative, is held."""
@@ -105,6 +106,7 @@ def interval_text(lower: float, upper: float) -> str:
     return f"{lower:.4g} to {upper:.4g}{' (unbounded)' * math.isinf(upper - lower)}"
 
 
+@reporting("Testing")
 def randomization_test(
     design: Design,
     g: Any,
@@ -176,8 +178,8 @@ def randomization_test(
     batches = parallel.run(
         partial(_redraw, analysis, tested, weights, studentize, check_seed(seed)),
         list(design._batches(draws)),
-        n_jobs=n_jobs,
-        progress="Drawing again" if progress else None,
+        n_jobs,
+        "Drawing again",
     )
     lines, *parts = map(np.concatenate, zip(*batches, strict=True))
     statistics = Statistics(*parts), studentize(observed.centred)

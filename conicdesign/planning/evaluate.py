@@ -20,6 +20,7 @@ from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import cautions, warn_of
 from conicdesign.linalg import positive_part, power_norm, slices
 from conicdesign.planning.assumptions import assumption_checks
+from conicdesign.progress import phase, reporting, shown
 from conicdesign.relaxation.solve import solve
 
 
@@ -28,6 +29,7 @@ class Evaluation(Summarized):
     """The precision and the diagnostics of a design. Each is worked out when first asked for."""
 
     _analysis: Analysis
+    _progress: bool = False
 
     @property
     def design(self) -> Design:
@@ -70,7 +72,9 @@ class Evaluation(Summarized):
             budget = [Budget(float(means[0]))] if np.ptp(means) < 1e-9 else []
             try:
                 certificate = solve(
-                    self.design.problem.replace(constraints=budget), solver="dual"
+                    self.design.problem.replace(constraints=budget),
+                    solver="dual",
+                    progress=self._progress,
                 ).certificate
             except TooLargeError:
                 return math.nan
@@ -87,7 +91,8 @@ class Evaluation(Summarized):
         baseline = Analysis.of(
             coins, whiten=self._analysis.whitened, exposure=self._analysis.formula
         )
-        return baseline.worst_case_variance() / self.worst_case_variance - 1
+        with shown(self._progress), phase("Evaluating Bernoulli assignment"):
+            return baseline.worst_case_variance() / self.worst_case_variance - 1
 
     @property
     def constraints(self) -> pd.DataFrame:
@@ -201,11 +206,14 @@ class Evaluation(Summarized):
         return self.warnings
 
 
-def evaluate(design: Design, *, whiten: bool = True, exposure: Any = None) -> Evaluation:
+@reporting("Evaluating")
+def evaluate(
+    design: Design, *, whiten: bool = True, exposure: Any = None, progress: bool = False
+) -> Evaluation:
     """Evaluate a design with its instrument, and warn of any doubt about the model or interval.
 
-    ``whiten`` and ``exposure`` are as for :func:`estimate`.
+    ``whiten``, ``exposure`` and ``progress`` are as for :func:`estimate`.
     """
     analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
     warn_of(analysis)
-    return Evaluation(analysis)
+    return Evaluation(analysis, progress)

@@ -18,10 +18,12 @@ from conicdesign.linalg import Array
 from conicdesign.planning.error_models import ErrorModel, Errors, errors_for
 from conicdesign.planning.named import evaluable, named, named_designs
 from conicdesign.planning.outcome_models import OutcomeModel, Outcomes
+from conicdesign.progress import reporting
 
 Model = ErrorModel | OutcomeModel
 
 
+@reporting("Simulating")
 def simulate(
     designs: Design | Iterable[Design] | Mapping[str, Design],
     errors: Model | Iterable[Model] | Mapping[str, Model],
@@ -106,8 +108,7 @@ def simulate(
     batches = parallel.run(
         partial(_batch, list(analyses.values()), worlds, truths, effects, seed, level, vcov),
         list(first.design._batches(draws)),
-        n_jobs=n_jobs,
-        progress="Simulating" if progress else None,
+        n_jobs,
     )
     index = pd.MultiIndex.from_product(
         [list(analyses), list(models), first.model.names], names=["design", "errors", "exposure"]

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from conicdesign.certificates.bounds import ROUNDING, Multipliers, tighten
+from conicdesign.certificates.bounds import Multipliers, tighten
 from conicdesign.criterion.objective import trace_power
 from conicdesign.errors import TooLargeError
 from conicdesign.linalg import Array, exponent, thin_svd, unit_rows
@@ -26,6 +26,7 @@ from conicdesign.relaxation.routes.conic import (
 from conicdesign.relaxation.routes.feasibility import FEASIBLE, feasible_point, repair, restore
 from conicdesign.relaxation.routes.simplex import solve_simplex
 from conicdesign.relaxation.routes.solvers import SOLVERS, Solver
+from conicdesign.tolerances import ROUNDING
 
 logger = logging.getLogger(__name__)
 

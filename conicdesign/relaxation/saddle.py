@@ -107,13 +107,15 @@ def _by_search(tasks: Sequence[Task], gram: Array, settings: Settings, workers: 
 
     def gradient(c: Array) -> Array:
         if settings.expired:
-            return np.zeros(len(c))
+            return np.zeros(len(c) + 1)
         solutions = workers.solve([task.at(c) for task in quick], inner)
-        return np.sum(
+        slope = np.sum(
             [_slope(t, s, c, settings.p) for t, s in zip(tasks, solutions, strict=True)], axis=0
         )
+        own = 2 * exponent(settings.p) * sum(solution.upper for solution in solutions)
+        return np.append(own - c @ slope, -slope)
 
-    c = minimize_over_c(gradient, gram, 1e-15 if closed_form else 1e-10)
+    c = minimize_over_c(gradient, gram, 1e-10 if closed_form else 1e-7)
     return Saddle.judged(tasks, workers.solve([task.at(c) for task in quick], inner), c, settings.p)
 
 

@@ -84,7 +84,6 @@ class Workers:
     """How to run independent blocks."""
 
     n_jobs: int | None = None
-    progress: bool = False
 
     def solve(self, tasks: Sequence[Task], settings: Settings) -> list[Solution]:
         """Solve in batches, which depend on the tasks alone and so give any workers one answer."""
@@ -92,8 +91,7 @@ class Workers:
         results = parallel.run(
             partial(solve_batch, settings=settings),
             [[tasks[i] for i in batch] for batch in batches],
-            n_jobs=self.n_jobs,
-            progress="Solving blocks" if self.progress else None,
+            self.n_jobs,
         )
         solved = {
             i: solution

@@ -11,6 +11,7 @@ from conicdesign.constraints.count import fixes_total
 from conicdesign.errors import check_choice, check_number, warn
 from conicdesign.linalg import exponent
 from conicdesign.problem.problem import Problem, check_problem
+from conicdesign.progress import reporting
 from conicdesign.relaxation.attempt import attempt
 from conicdesign.relaxation.block import Settings
 from conicdesign.relaxation.conflict import explain
@@ -23,6 +24,7 @@ from conicdesign.relaxation.share import best_share, depends_on_q
 logger = logging.getLogger(__name__)
 
 
+@reporting("Solving")
 def solve(
     problem: Problem,
     *,
@@ -50,7 +52,7 @@ def solve(
     n_jobs
         joblib workers among which to share the blocks. The result is the same for any number.
     progress
-        Show a progress bar on standard error.
+        Say on standard error what is under way, once it has taken a second.
 
     Raises
     ------
@@ -69,7 +71,7 @@ def solve(
     @cache
     def at(q: float) -> tuple[Relaxation, float] | None:
         try:
-            found = attempt(problem._program(q), solver, settings, Workers(n_jobs, progress))
+            found = attempt(problem._program(q), solver, settings, Workers(n_jobs))
         except Infeasible:
             return None
         certificate = certificate_of(found.proof, found.lower, found.upper)

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.certificates.bounds import Multipliers
-from conicdesign.linalg import Array, exponent
+from conicdesign.linalg import Array, exponent, psd_solver
 from conicdesign.problem.limits import Limits, compact_rows
 
 logger = logging.getLogger(__name__)
@@ -115,7 +115,7 @@ class _Dual:
             hessian = self._kronecker(inverse, 2 * correlation - previous * inverse)
             hessian += (self.p - 1) * self._kronecker(middle, middle)
         hessian[np.diag_indices_from(hessian)] += previous * inverse_y**2
-        return gradient, -solve_psd(hessian, gradient)
+        return gradient, -psd_solver(hessian)(gradient)
 
     def _kronecker(self, left: Array, right: Array) -> Array:
         """The matrix of <Bᵢ, left·Bⱼ·right> over all rows, those of the diagonal first."""
@@ -124,21 +124,6 @@ class _Dual:
         for j, (units, matrix) in enumerate(self.matrices, self.size):
             result[j] = result[:, j] = self.row_values(left[:, units] @ matrix @ right[units])
         return result
-
-
-def solve_psd(matrix: Array, vector: Array) -> Array:
-    """Solve with a positive semidefinite matrix, made definite where rows are redundant."""
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-24 * np.diag(matrix).max() + 1e-300))
-    balanced = matrix / scale / scale[:, None]
-    for ridge in np.logspace(-14, 0, 8):
-        try:
-            root = scipy.linalg.cho_factor(
-                balanced + ridge * np.eye(len(scale)), check_finite=False
-            )
-        except np.linalg.LinAlgError:
-            continue
-        return scipy.linalg.cho_solve(root, vector / scale, check_finite=False) / scale
-    return np.zeros_like(vector)
 
 
 def solve_newton(

@@ -8,6 +8,7 @@ from conicdesign.criterion.search import minimize_over_c
 from conicdesign.linalg import Array
 from conicdesign.problem.model import Model
 from conicdesign.relaxation.routes.simplex import fixed_point
+from conicdesign.tolerances import NEGLIGIBLE
 
 
 def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Array]:
@@ -21,13 +22,13 @@ def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Arra
     )
     tol = min(tol, 1e-22)
 
-    def gradient(c: Array) -> Array:
+    def products(c: Array) -> Array:
         dual = SparseDual(model, c)
         weights = _weights(dual, tol, deadline)
-        trace = np.sum(dual.moments(weights) / weights)
-        return -dual.upper(weights) / trace * (dual.cross(weights) @ (1 / weights))
+        others = dual.cross(weights) @ (1 / weights) / np.sum(dual.moments(weights) / weights)
+        return dual.upper(weights) * np.append(1 + c @ others, others)
 
-    c = minimize_over_c(gradient, model.gram, 1e-16)
+    c = minimize_over_c(products, model.gram, NEGLIGIBLE)
     dual = SparseDual(model, c)
     weights = _weights(dual, tol, deadline)
     return weights * dual.upper(weights) / weights.sum(), c
