@@ -93,9 +93,13 @@ def test_a_dask_cluster_gives_the_same_simulation(problem, cluster):
 
 
 def test_a_dask_worker_may_die_midway(problem, expected, cluster, monkeypatch, tmp_path):
-    def die_once(solve, tasks, settings):
-        solutions = solve(tasks, settings)
-        if 12 in tasks[0].block.shocks and os.getpid() != parent and not marker.exists():
+    def die_once(solve, batch):
+        solutions = solve(batch)
+        if (
+            12 in batch.requests[0].blocks[0].shocks
+            and os.getpid() != parent
+            and not marker.exists()
+        ):
             marker.touch()
             os._exit(1)
         return solutions

@@ -88,7 +88,7 @@ def upper_bound(block: Block, factor: Array, multipliers: Multipliers, p: float)
     return holder_bound(power_norm(spectrum(scaled), p), multipliers.budget(block), p)
 
 
-def tighten(
+def best_bound(
     block: Block, factor: Array, multipliers: Multipliers, p: float
 ) -> tuple[Multipliers, float]:
     """The best bound after adding a small multiple of I, which a nearly singular Λ needs.
@@ -108,4 +108,6 @@ def tighten(
         if trial > bound:
             break
         best, bound = multipliers.shifted(shift), trial
-    return (best * (bound / best.budget(block)) if 0 < bound < math.inf else best), bound
+    return (
+        best * (bound / best.budget(block)) if 0 < bound < math.inf else best
+    ), bound

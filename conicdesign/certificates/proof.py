@@ -39,7 +39,7 @@ class Proof:
                 for piece in pieces
                 if len(piece.rows)
             ]
-            return criterion(loadings, model.p), self._upper(pieces)
+            return criterion(loadings, model.p, self.c), self._upper(pieces)
 
     def violation(self) -> float:
         """The largest breach of the unit diagonal or of a scaled constraint row."""

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from conicdesign import parallel
-from conicdesign.certificates.bounds import Multipliers, tighten
+from conicdesign.certificates.bounds import Multipliers, best_bound
 from conicdesign.certificates.certificate import certificate_of
 from conicdesign.certificates.proof import Proof
 from conicdesign.covariance import Covariance
@@ -29,10 +29,10 @@ from conicdesign.linalg import Array
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block, Nonlinear
 from conicdesign.relaxation.relaxation import Relaxation
-from conicdesign.relaxation.routes.conic import Answer, Request, solve_conic
-from conicdesign.relaxation.routes.feasibility import Infeasible
+from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Settings
+from conicdesign.relaxation.routes.conic import solve_conic
 from conicdesign.relaxation.routes.solvers import SOLVERS
-from conicdesign.relaxation.schedule import Workers
+from conicdesign.tolerances import FEASIBLE, TINY
 
 EXACT_SIZE = 20
 """The most shocks in a block, all of whose 2^size assignments are gone through."""
@@ -91,7 +91,7 @@ def hull_limit(block: Block, q: float, matrix: Array, shift: Array) -> tuple[flo
     return top + constant, best
 
 
-def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], workers: Workers) -> Design:
+def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], n_jobs: int | None) -> Design:
     """Improve feasible lists until no assignment at all could improve them further."""
     proof = relaxation.certificate._proof
     program = proof.program
@@ -101,9 +101,7 @@ def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], workers: Worke
     ]
     groups = [known] if len(proof.c) else [[solved] for solved in known]
     results = list(
-        parallel.run(
-            partial(_generate, p=program.model.p), groups, workers.n_jobs, "Solving exactly"
-        )
+        parallel.run(partial(_generate, p=program.model.p), groups, n_jobs, "Solving exactly")
     )
     solved, gap = [s for group, _ in results for s in group], max(gap for _, gap in results)
     if gap > _TOL:
@@ -127,16 +125,18 @@ def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
         if lower >= (1 - _TOL / 2) * sum(s.upper for s in bound):
             break
         hulls = [_Hull(mixture) for mixture in lists]
-        requests = [_request(*triple, c) for triple in zip(lists, hulls, starts, strict=True)]
-        if (answers := _solve(requests, p)) is None:
+        blocks, stacks = list(map(_within, lists, hulls)), [mixture.factors for mixture in lists]
+        request = Request(blocks, stacks, Settings(p, _TOL), near=Proposal(starts, [], c))
+        if (found := _solve(request)) is None:
             break
-        priced = [_price(*triple, p) for triple in zip(lists, hulls, answers, strict=True)]
-        solved, c = [s for s, _ in priced], answers[0].c
+        each = zip(lists, hulls, found.factors, found.multipliers, strict=True)
+        priced = [_price(*block, found.c, p) for block in each]
+        solved, c = [s for s, _ in priced], found.c
         if all(s.mixture.feasible for s in solved) and (value := _value(solved, p)) > lower:
             best, lower = solved, value
         bound = min(bound, solved, key=lambda group: sum(s.upper for s in group))
         # Pruning the lists would leave the next model without an interior, and its prices wild.
-        lists = [old.extended(found, 1.0) for old, (_, found) in zip(lists, priced, strict=True)]
+        lists = [old.extended(new, 1.0) for old, (_, new) in zip(lists, priced, strict=True)]
         starts = [s.mixture.factor() for s in solved]
     upper = sum(s.upper for s in bound)
     combined = [
@@ -145,12 +145,12 @@ def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
     return combined, 1 - lower / upper if upper > 0 else 0.0
 
 
-def _solve(requests: Sequence[Request], p: float) -> list[Answer] | None:
+def _solve(request: Request) -> Proposal | None:
     """Clarabel is the quicker here, but can fail where the hull implies one of the rows."""
     for name in ("clarabel", "scs"):
         with suppress(Infeasible):
-            if answers := solve_conic(requests, p, SOLVERS[name], 1e-8, math.inf):
-                return answers
+            if found := solve_conic([request], SOLVERS[name], FEASIBLE):
+                return found[0]
     return None
 
 
@@ -158,38 +158,40 @@ def _value(solved: Sequence[_Solved], p: float) -> float:
     return criterion([Cell.closed(s.mixture.factors @ s.mixture.factor()) for s in solved], p)
 
 
-def _request(mixture: Mixture, hull: _Hull, start: Array, c: Array) -> Request:
+def _within(mixture: Mixture, hull: _Hull) -> Block:
     block = mixture.block
     if hull.demands.size > 1:
         block = replace(
             block, nonlinear=(*block.nonlinear, Nonlinear("hull", hull, hull.units, 1.0))
         )
-    return Request(block, mixture.factors, start, c)
+    return block
 
 
-def _price(mixture: Mixture, hull: _Hull, answer: Answer, p: float) -> tuple[_Solved, Array]:
+def _price(
+    mixture: Mixture, hull: _Hull, factor: Array, multipliers: Multipliers, c: Array, p: float
+) -> tuple[_Solved, Array]:
     """The list with the solver's weights, its bound, and the assignments to add."""
-    block, multipliers, size = mixture.block, answer.multipliers, mixture.demands.size
+    block, size = mixture.block, mixture.demands.size
     if size == 1:
-        return _bounded(mixture, multipliers, np.zeros(1), answer.c, p), mixture.g
+        return _bounded(mixture, multipliers, np.zeros(1), c, p), mixture.g
     matrix, shift = hull.multipliers()
     limit, found = hull_limit(block, mixture.demands.q, matrix, shift)
     if block.nonlinear and multipliers.assumed is not None:
-        limit += multipliers.assumed_limit - np.sum(matrix * answer.correlation)
+        limit += multipliers.assumed_limit - np.sum(matrix @ factor * factor)
         matrix = multipliers.assumed
     multipliers = replace(multipliers, assumed=matrix, assumed_limit=limit)
 
     # The cuts that stood in for nonlinear constraints are not needed here.
     demands = Demands.of(block, mixture.demands.q)
-    logs = np.log(np.maximum(hull.weights.value, 1e-300))
+    logs = np.log(np.maximum(hull.weights.value, TINY))
     state = replace(mixture.state, log_weights=logs, theta=np.zeros(demands.limits.shape[1]))
     mixture = replace(mixture, demands=demands, features=demands.features(mixture.g), state=state)
-    return _bounded(mixture.pruned(len(logs)).settled(), multipliers, shift, answer.c, p), found
+    return _bounded(mixture.pruned(len(logs)).settled(), multipliers, shift, c, p), found
 
 
 def _bounded(
     mixture: Mixture, multipliers: Multipliers, shift: Array, c: Array, p: float
 ) -> _Solved:
-    scaled, upper = tighten(mixture.block, combine(mixture.factors, c), multipliers, p)
+    scaled, upper = best_bound(mixture.block, combine(mixture.factors, c), multipliers, p)
     ratio = scaled.assumed_limit / multipliers.assumed_limit if multipliers.assumed_limit else 1.0
     return _Solved(mixture, scaled, ratio * shift, upper, c)

@@ -25,7 +25,6 @@ from conicdesign.linalg import Array
 from conicdesign.problem.program import LISTED_SIZE, Block
 from conicdesign.progress import reporting
 from conicdesign.relaxation.relaxation import Relaxation
-from conicdesign.relaxation.schedule import Workers
 
 METHODS = ("auto", "gaussian", "mixture", "exact")
 
@@ -65,7 +64,7 @@ def implement(
     check_choice("method", method, METHODS)
     blocks = relaxation.certificate._proof.program.blocks
     with parallel.threads_for(max(len(block.shocks) for block in blocks)):
-        design = _implement(relaxation, blocks, method, Workers(n_jobs))
+        design = _implement(relaxation, blocks, method, n_jobs)
     for label, how in design._broken.items():
         warn(
             f"Gaussian rounding breaks {label!r}: {how} (the relaxation has "
@@ -76,7 +75,7 @@ def implement(
 
 
 def _implement(
-    relaxation: Relaxation, blocks: Sequence[Block], method: str, workers: Workers
+    relaxation: Relaxation, blocks: Sequence[Block], method: str, n_jobs: int | None
 ) -> Design:
     counted = any(block.counts is not None and len(block.shocks) > 1 for block in blocks)
     if method == "gaussian" or (method == "auto" and not counted):
@@ -97,7 +96,7 @@ def _implement(
         relaxation.q,
         model.p,
         proof.c,
-        workers,
+        n_jobs,
         move_c=len(listed) == len(blocks),
     )
     design = _assemble(
@@ -107,7 +106,7 @@ def _implement(
     for b, found in zip(listed, mixtures, strict=True):
         _require_variety(relaxation, blocks[b], np.asarray(proof.factors[b]), found.part())
     if method == "exact":
-        design = exact.optimize(relaxation, mixtures, workers)
+        design = exact.optimize(relaxation, mixtures, n_jobs)
         _require_kept(design, True)
     return design
 

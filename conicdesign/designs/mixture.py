@@ -23,7 +23,6 @@ from conicdesign.designs.tilt import Tilt, tilt
 from conicdesign.linalg import Array, exponent, psd_factor, slices
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block
-from conicdesign.relaxation.schedule import Workers
 
 MET = 1e-10
 """The largest violation of a scaled limit by a finished list."""
@@ -115,7 +114,7 @@ def optimize(
     q: float,
     p: float,
     c: Array,
-    workers: Workers,
+    n_jobs: int | None,
     *,
     move_c: bool,
 ) -> list[Mixture]:
@@ -133,7 +132,7 @@ def optimize(
 
     def each(function: partial[list[Mixture]], items: Sequence[object]) -> list[Mixture]:
         batches = [items[span] for span in slices(len(items), 1 if sizes.max() > 200 else 20)]
-        done = parallel.run(function, batches, workers.n_jobs, "Listing assignments")
+        done = parallel.run(function, batches, n_jobs, "Listing assignments")
         return [mixture for batch in done for mixture in batch]
 
     mixtures = each(partial(_begin_all, q=q), list(zip(blocks, stacks, relaxed, strict=True)))

@@ -19,6 +19,7 @@ from conicdesign.exposure.units import Units
 from conicdesign.linalg import Array, Sparse, components, gather, indicator, members
 from conicdesign.problem.limits import Limits
 from conicdesign.problem.model import CONIC_SIZE, DENSE_ORDER, Model
+from conicdesign.tolerances import AUDITED, FEASIBLE
 
 LISTED_SIZE = 2_000
 """The most shocks in a block that is implemented as a list of assignments."""
@@ -55,6 +56,11 @@ class Block:
     def constrained(self) -> bool:
         """Whether anything but the unit diagonal restricts C."""
         return self.limits is not None or bool(self.nonlinear)
+
+    def admits(self, factor: Array) -> bool:
+        """Whether C = FF' meets the constraints."""
+        linear = self.limits is None or self.limits.violation(factor) <= FEASIBLE
+        return linear and all(n.violation(factor) <= AUDITED for n in self.nonlinear)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,12 @@ from conicdesign.constraints.budget import treated_share
 from conicdesign.errors import InfeasibleError, SolverError, listing
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Block, Program
-from conicdesign.relaxation.routes.conic import Request, solve_conic
-from conicdesign.relaxation.routes.feasibility import Infeasible, feasible_point
+from conicdesign.relaxation.routes.base import Infeasible, Request, Settings
+from conicdesign.relaxation.routes.conic import solve_conic
+from conicdesign.relaxation.routes.feasibility import feasible_point
 from conicdesign.relaxation.routes.solvers import SOLVERS
 from conicdesign.relaxation.share import GRID, depends_on_q
+from conicdesign.tolerances import FEASIBLE
 
 
 def explain(problem: Problem) -> InfeasibleError | SolverError:
@@ -70,5 +72,5 @@ def _check(block: Block) -> None:
     size = len(block.shocks)
     if (undecided or block.nonlinear) and size <= SOLVERS["scs"].largest_cone:
         solver = SOLVERS["clarabel" if size <= 50 else "scs"]
-        request = Request(block, np.ones((1, 1, size)), np.eye(size), np.zeros(0))
-        solve_conic([request], math.inf, solver, 1e-8, math.inf)
+        request = Request([block], [np.ones((1, 1, size))], Settings(math.inf, FEASIBLE))
+        solve_conic([request], solver, FEASIBLE)

@@ -1,6 +1,5 @@
 """The solved relaxation."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,8 +16,7 @@ from conicdesign.display import Summarized
 from conicdesign.linalg import Array, exponent
 from conicdesign.problem.problem import Problem
 from conicdesign.relaxation.attempt import BlockReport, attempt
-from conicdesign.relaxation.block import Settings
-from conicdesign.relaxation.schedule import Workers
+from conicdesign.relaxation.routes.base import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +76,10 @@ class Relaxation(Summarized):
 
     @property
     def blocks(self) -> pd.DataFrame:
-        """Each block's size (after merging), solver, certified gap and time in seconds."""
+        """Each block's size (after merging), solver, certified gap and time in seconds.
+
+        With other exposures the blocks are solved together, and have the last three in common.
+        """
         return pd.DataFrame(self._reports).rename_axis("block")
 
     @property
@@ -102,8 +103,8 @@ class Relaxation(Summarized):
         if not self.problem.constraints:
             return 0.0
         program, p = self.problem._program(0.5, {}), self.problem.p
-        free = attempt(program, "dual", Settings(p, 1e-6, math.inf), Workers()).lower
-        return max(0.0, (free / self.objective) ** (1 / exponent(p)) * program.variance - 1)
+        free = attempt(program, "dual", Settings(p, 1e-6))[0].lower_bound
+        return max(0.0, (free / self.objective) ** (1 / exponent(p)) - 1)
 
     def covariance(self) -> pd.DataFrame:
         """Σ, with q(1−q) on the diagonal."""

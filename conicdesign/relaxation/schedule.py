@@ -1,120 +1,99 @@
-"""Which solver gets which block, and running them side by side."""
+"""The order in which routes are asked, and running requests side by side."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from conicdesign import parallel
-from conicdesign.errors import InputError, TooLargeError
-from conicdesign.problem.model import CONIC_SIZE
-from conicdesign.problem.program import Block, Program
-from conicdesign.relaxation.block import Settings, Solution, Task, dual_applies, solve_batch
-from conicdesign.relaxation.routes import barrier
-from conicdesign.relaxation.routes.conic import cone_order
-from conicdesign.relaxation.routes.solvers import SOLVERS
+from conicdesign.relaxation.plan import Batch, plan
+from conicdesign.relaxation.routes.barrier import BARRIER
+from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route, Settings
+from conicdesign.relaxation.routes.conic import CLARABEL, SCS
+from conicdesign.relaxation.routes.feasibility import FEASIBILITY
+from conicdesign.relaxation.routes.search import search_c
+from conicdesign.relaxation.routes.simplex import SIMPLEX
+from conicdesign.relaxation.verdict import Verdict, judge
 
-_CONIC_SECONDS = 5.0
-"""Past this estimate of SCS's total time, "auto" sends what it can to the dual."""
-
-_CONIC_POWER = 10.0
-"""So it does past this finite p, where the power cones take many slow rounds."""
-
-_CONSTRAINED_EFFORT = 8
-"""About how many times more iterations SCS takes on a block with constraints."""
-
-_BATCH_SECONDS = 0.5
+logger = logging.getLogger(__name__)
 
 
-def scs_seconds(order: int) -> float:
-    """A fit to measured times, with compilation. It picks routes, so it must not read a clock."""
-    return 0.004 + 2e-5 * order**2
+class _BlockByBlock(Route):
+    """At each c of a search, every block takes the routes that suit it."""
+
+    def accepts(self, request: Request) -> bool:
+        return request.shared
+
+    def propose(self, requests: Sequence[Request]) -> list[Proposal]:
+        def solve(blocks: Sequence[Request]) -> list[Proposal]:
+            return [verdict.proposal for verdict in solve_all(blocks, "quick")]
+
+        return [search_c(request, solve, request.settings.tol / 10) for request in requests]
 
 
-def plan(program: Program, solver: str) -> list[Task]:
-    """A task for each block. Blocks that the solver cannot take are refused first."""
-    model, blocks = program.model, program.blocks
-    if solver in SOLVERS:
-        largest = max(len(block.shocks) for block in blocks)
-        SOLVERS[solver].require(largest, largest)
-    model.require_dense(
-        program.labels, "Choose p = 1 or 2 without constraints, which has a sparse route."
-    )
-    stacks = [model.piece(block.shocks).factors for block in blocks]
-    orders = [cone_order(stack, model.p) for stack in stacks]
-    small = [1 < len(block.shocks) <= CONIC_SIZE for block in blocks]
-    efforts = [
-        fits * (_CONSTRAINED_EFFORT if block.constrained else 1)
-        for block, fits in zip(blocks, small, strict=True)
-    ]
-    seconds = sum(effort * scs_seconds(n) for effort, n in zip(efforts, orders, strict=True))
-    affordable = seconds <= _CONIC_SECONDS and not _CONIC_POWER < model.p < math.inf
-
-    tasks = []
-    for block, stack, order, fits in zip(blocks, stacks, orders, small, strict=True):
-        name = solver
-        if solver == "auto":
-            many_rows = len(block.limits or ()) > (50 if fits else barrier.MAX_ROWS)
-            name = "scs" if (fits and affordable) or many_rows or block.nonlinear else "dual"
-        if not stack.any() and not block.nonlinear:
-            name = "dual"
-        elif name in SOLVERS:
-            SOLVERS[name].require(order, len(block.shocks))
-        else:
-            _require_dual(block)
-        tasks.append(Task(block, stack, name))
-    return tasks
+def _short(verdict: Verdict, settings: Settings) -> bool:
+    return verdict.gap > settings.tol and not settings.expired
 
 
-def _require_dual(block: Block) -> None:
-    if block.nonlinear:
-        raise InputError(
-            f"Constraint {block.nonlinear[0].label!r} is not linear, so the dual cannot take "
-            "it. Use solver='auto' (--solver auto)."
-        )
-    if not dual_applies(block):
-        raise TooLargeError(
-            f"A block has {len(block.limits or ()):,} constraint rows, and the dual takes at "
-            f"most {barrier.MAX_ROWS:,}. Use solver='auto' (--solver auto)."
-        )
+def _empty_handed(verdict: Verdict, settings: Settings) -> bool:
+    return not verdict.feasible
 
 
-@dataclass(frozen=True)
-class Workers:
-    """How to run independent blocks."""
+def _either(verdict: Verdict, settings: Settings) -> bool:
+    return _short(verdict, settings) or _empty_handed(verdict, settings)
 
-    n_jobs: int | None = None
 
-    def solve(self, tasks: Sequence[Task], settings: Settings) -> list[Solution]:
-        """Solve in batches, which depend on the tasks alone and so give any workers one answer."""
-        batches = _batches(tasks, settings.p)
-        results = parallel.run(
-            partial(solve_batch, settings=settings),
-            [[tasks[i] for i in batch] for batch in batches],
-            self.n_jobs,
-        )
-        solved = {
-            i: solution
-            for batch, solutions in zip(batches, results, strict=True)
-            for i, solution in zip(batch, solutions, strict=True)
+Rung = tuple[Route, Callable[[Verdict, Settings], bool]]
+
+LADDER: tuple[Rung, ...] = (
+    (SIMPLEX, _either),
+    (BARRIER, _short),
+    (FEASIBILITY, _empty_handed),
+    (_BlockByBlock(), _short),
+    (SCS, _short),
+    (CLARABEL, _short),
+)
+"""After the route that the plan chose, each is asked while the best verdict so far is like this."""
+
+
+def solve_all(requests: Sequence[Request], solver: str, n_jobs: int | None = None) -> list[Verdict]:
+    """Solve in batches, which depend on the requests alone and so give any workers one answer."""
+    batches = plan(requests, solver)
+    solved: dict[Request, Verdict] = {}
+    for batch, verdicts in zip(batches, parallel.run(solve_batch, batches, n_jobs), strict=True):
+        solved |= dict(zip(batch.requests, verdicts, strict=True))
+    return [solved[request] for request in requests]
+
+
+def solve_batch(batch: Batch) -> list[Verdict]:
+    """Climb the ladder. The simplex dual's bound checks every route, and its matrix starts them."""
+    began, first, requests = time.perf_counter(), batch.first, list(batch.requests)
+    starts = zip(requests, SIMPLEX.propose(requests), strict=True)
+    best = [judge(request, start, bound_only=first is not SIMPLEX) for request, start in starts]
+    requests = [replace(r, start=v.proposal) for r, v in zip(requests, best, strict=True)]
+    for route, wanted in ((first, _short), *(rung for rung in LADDER if rung[0] is not first)):
+        asked = {
+            i: replace(request, near=verdict.proposal if verdict.feasible else None)
+            for i, (request, verdict) in enumerate(zip(requests, best, strict=True))
+            if wanted(verdict, request.settings) and route.accepts(request)
         }
-        return [solved[i] for i in range(len(tasks))]
+        if not route is first is SIMPLEX:
+            _ask(route, asked, best)
+    if not all(verdict.feasible for verdict in best):
+        raise Infeasible
+    return [replace(v, seconds=(time.perf_counter() - began) / len(best)) for v in best]
 
 
-def _batches(tasks: Sequence[Task], p: float) -> list[list[int]]:
-    """Group quick blocks. A constrained one goes alone to a conic solver, lest it slow the rest."""
-    batches: list[list[int]] = []
-    open_batches: dict[str, tuple[list[int], float]] = {}
-    for i, task in enumerate(tasks):
-        cost = scs_seconds(cone_order(task.factors, p))
-        if task.solver == "dual":
-            cost /= 5 if task.block.constrained else 50
-        elif task.block.constrained:
-            cost = _BATCH_SECONDS
-        batch, load = open_batches.get(task.solver, ([], 0.0))
-        if not batch or load + cost > _BATCH_SECONDS:
-            batch, load = [], 0.0
-            batches.append(batch)
-        batch.append(i)
-        open_batches[task.solver] = batch, load + cost
-    return batches
+def _ask(route: Route, asked: dict[int, Request], best: list[Verdict]) -> None:
+    """Improve ``best`` round by round, for as long as the route's own gap narrows."""
+    gaps, stalls = dict.fromkeys(asked, 2.0), dict.fromkeys(asked, 0)
+    while asked:
+        requests, asked = asked, {}
+        proposals = route.propose(list(requests.values()))
+        for (i, request), proposal in zip(requests.items(), proposals, strict=False):
+            found = judge(request, proposal)
+            logger.debug("%s, round %d: gap %.2g", type(route).__name__, request.round, found.gap)
+            best[i] = best[i].merged(found, request.settings.tol)
+            stalls[i], gaps[i] = stalls[i] + (found.gap > 0.7 * gaps[i]), min(gaps[i], found.gap)
+            if _short(best[i], request.settings) and not proposal.final and stalls[i] < 2:
+                asked[i] = replace(request, near=proposal, round=request.round + 1)

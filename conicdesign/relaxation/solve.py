@@ -6,19 +6,16 @@ import time
 from collections.abc import Callable
 from functools import cache
 
-from conicdesign.certificates.certificate import certificate_of
 from conicdesign.constraints.count import fixes_total
 from conicdesign.errors import check_choice, check_number, warn
 from conicdesign.linalg import exponent
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.progress import reporting
 from conicdesign.relaxation.attempt import attempt
-from conicdesign.relaxation.block import Settings
 from conicdesign.relaxation.conflict import explain
 from conicdesign.relaxation.relaxation import Relaxation
-from conicdesign.relaxation.routes.feasibility import Infeasible
+from conicdesign.relaxation.routes.base import Infeasible, Settings
 from conicdesign.relaxation.routes.solvers import SOLVERS
-from conicdesign.relaxation.schedule import Workers
 from conicdesign.relaxation.share import best_share, depends_on_q
 
 logger = logging.getLogger(__name__)
@@ -69,28 +66,24 @@ def solve(
     settings = Settings(problem.p, check_number("tol", tol, 0, 1), time.time() + seconds)
 
     @cache
-    def at(q: float) -> tuple[Relaxation, float] | None:
+    def at(q: float) -> Relaxation | None:
         try:
-            found = attempt(problem._program(q), solver, settings, Workers(n_jobs))
+            return Relaxation(problem, *attempt(problem._program(q), solver, settings, n_jobs))
         except Infeasible:
             return None
-        certificate = certificate_of(found.proof, found.lower, found.upper)
-        return Relaxation(problem, certificate, found.reports), found.gap
 
     share, q = problem._share, problem._share.q
     if not share.fixed and (share.cost or depends_on_q(problem._program(q))):
-        variance_at = variance_curve(problem, lambda q: (at(q) or [None])[0])
+        variance_at = variance_curve(problem, at)
         q = best_share(
             share,
             len(problem.intervention_units),
             variance_at,
             whole=fixes_total(problem.constraints),
         )
-    found = at(q)
-    if found is None:
+    if (relaxation := at(q)) is None:
         raise explain(problem)
-    relaxation, gap = found
-    _warn_of_gaps(relaxation, gap, settings)
+    _warn_of_gaps(relaxation, settings)
     logger.info(
         "Solved: objective %.9g, gap %.2g", relaxation.objective, relaxation.certificate.gap
     )
@@ -114,8 +107,8 @@ def variance_curve(
     return variance_at
 
 
-def _warn_of_gaps(relaxation: Relaxation, gap: float, settings: Settings) -> None:
-    whole = relaxation.certificate.gap
+def _warn_of_gaps(relaxation: Relaxation, settings: Settings) -> None:
+    gap, whole = relaxation.blocks.gap.max(), relaxation.certificate.gap
     if gap > settings.tol:
         cause = "The time limit was reached" if settings.expired else "No solver got closer"
         warn(

@@ -80,7 +80,7 @@ def assert_certified(relaxation, gap=1e-6):
 def solve_by(problem, solver, **options):
     """Solve, and fail if any solver but the one named is called or gives the matrix."""
     rivals = [(SOLVERS[name], "solve") for name in CONIC if name != solver]
-    rivals += [(barrier, "solve_newton")] * (solver != "dual")
+    rivals += [(barrier.BARRIER, "propose")] * (solver != "dual")
     with ExitStack() as stack:
         for rival in rivals:
             stack.enter_context(mock.patch.object(*rival, side_effect=AssertionError("fell back")))

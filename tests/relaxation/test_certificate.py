@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 
 import conicdesign as cd
 from conicdesign.certificates.bounds import Multipliers, upper_bound
-from conicdesign.relaxation.block import Solution
+from conicdesign.relaxation.routes.base import Proposal
+from conicdesign.relaxation.verdict import Verdict
 from tests.relaxation.reference import (
     ROUTES,
     assert_certified,
@@ -65,9 +66,9 @@ def test_the_published_multipliers_prove_the_upper_bound(solver, p):
 
 
 def test_a_matrix_that_passes_the_bound_is_not_preferred():
-    honest, passing = (Solution(np.eye(2), lower, None, 1.0, "") for lower in (1 - 1e-7, 1.001))
+    honest, passing = (Verdict(Proposal([], []), lower, 1.0, True) for lower in (1 - 1e-7, 1.001))
     assert passing.gap == pytest.approx(0.001)
-    assert (honest | passing).lower == (passing | honest).lower == honest.lower
+    assert honest.merged(passing, 0).lower == passing.merged(honest, 0).lower == honest.lower
 
 
 def test_multipliers_that_cancel_prove_nothing_false():

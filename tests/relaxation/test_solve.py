@@ -39,13 +39,15 @@ def test_a_solver_that_gives_up_is_replaced(monkeypatch, other):
 
 
 def test_a_wrong_answer_called_optimal_gets_its_true_gap(monkeypatch):
-    best, honest = solved(W, CAP), conic._ConicModel.answers
+    best, honest = solved(W, CAP), conic.ConicModel.proposals
 
-    def lie(self, converged):
-        wrong = {"correlation": np.eye(8)}
-        return [dataclasses.replace(answer, **wrong) for answer in honest(self, converged)]
+    def lie(self, *arguments, **options):
+        wrong = {"factors": [np.eye(8)]}
+        return [
+            dataclasses.replace(answer, **wrong) for answer in honest(self, *arguments, **options)
+        ]
 
-    monkeypatch.setattr(conic._ConicModel, "answers", lie)
+    monkeypatch.setattr(conic.ConicModel, "proposals", lie)
     monkeypatch.setattr(barrier, "MAX_ROWS", 0)
     with pytest.warns(cd.ConicDesignWarning, match="No solver got closer"):
         relaxation = cd.solve(best.problem)
@@ -144,7 +146,7 @@ def test_the_warnings_of_scs_are_not_printed(capsys):
 
 @pytest.mark.parametrize(("solver", "size"), [("clarabel", 80), ("clarabel", 500), ("scs", 2_100)])
 def test_a_block_too_large_for_the_solver_is_refused_before_any_model(monkeypatch, solver, size):
-    monkeypatch.delattr(conic, "_ConicModel")
+    monkeypatch.delattr(conic, "ConicModel")
     with pytest.raises(cd.TooLargeError, match=r"GB.*solver='auto'"):
         cd.solve(cd.Problem(network(size)), solver=solver)
 

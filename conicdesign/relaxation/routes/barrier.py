@@ -11,6 +11,7 @@ gives a feasible C. At p = ∞ the first term is the barrier −τ·log det(I �
 import logging
 import math
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ from conicdesign import memory
 from conicdesign.certificates.bounds import Multipliers
 from conicdesign.linalg import Array, exponent, psd_solver
 from conicdesign.problem.limits import Limits, compact_rows
+from conicdesign.problem.program import Block
+from conicdesign.relaxation.routes.base import Proposal, Request, Route
+from conicdesign.relaxation.routes.feasibility import FEASIBILITY, restore
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +32,30 @@ MAX_ROWS = 2_500
 """The most rows that this route takes, since each step factors a matrix of that order."""
 
 _MAX_STEPS = 400
+
+
+def takes(block: Block) -> bool:
+    """Whether the block's constraints are linear, and few enough."""
+    return not block.nonlinear and len(block.limits or ()) <= MAX_ROWS
+
+
+class _Barrier(Route):
+    def accepts(self, request: Request) -> bool:
+        return request.matters and not request.shared and takes(request.blocks[0])
+
+    def propose(self, requests: Sequence[Request]) -> list[Proposal]:
+        return [self._solve(request) for request in requests]
+
+    def _solve(self, request: Request) -> Proposal:
+        (block,), (stack,), start = request.blocks, request.stacks, request.start or request.guess
+        FEASIBILITY.propose([request])
+        multipliers, factor = solve_newton(
+            stack[0], block.limits, start.multipliers[0].diagonal, *request.settings[:3]
+        )
+        return Proposal([restore(block, factor)], [multipliers])
+
+
+BARRIER = _Barrier()
 
 
 class _Point(NamedTuple):

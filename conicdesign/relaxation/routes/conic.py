@@ -1,313 +1,100 @@
-"""The relaxed SDP in CVXPY.
-
-With s = p/(p−1), each block is one semidefinite cone in which A appears only in the objective:
-
-    maximise 2·<A', Y> − tr(Qˢ)/s   over   [[C, Y], [Y', Q]] ⪰ 0,  diag C = 1,  limits on C
-
-Its value is J/a. Another exposure adds <A_U', Y> = 0, and half that multiplier is c. At p = ∞ the
-objective is <A'A, C>, and the cone holds C alone.
-"""
+"""The conic route: the CVXPY model, handed to a solver in rounds of growing accuracy."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from conicdesign.certificates.bounds import Multipliers
-from conicdesign.linalg import Array, column_basis, divided_differences, exponent, indicator
-from conicdesign.problem.limits import Limits
-from conicdesign.problem.model import combine
-from conicdesign.problem.program import Block
-from conicdesign.relaxation.routes.feasibility import Infeasible
-from conicdesign.relaxation.routes.solvers import CVXPY_LOCK, Solver
+from conicdesign import progress
+from conicdesign.errors import TooLargeError
+from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route
+from conicdesign.relaxation.routes.feasibility import restore
+from conicdesign.relaxation.routes.model import ConicModel, needs_rounds
+from conicdesign.relaxation.routes.solvers import CVXPY_LOCK, SOLVERS, Solver
+from conicdesign.tolerances import NEGLIGIBLE
 
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """A block, its stack of factors (A, A_U, …), and the point around which to model tr Qˢ."""
-
-    block: Block
-    factors: Array
-    start: Array
-    c: Array
+_JOINT_SECONDS = 60
+"""The estimate past which blocks that share c are too many for one model."""
 
 
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """What the solver claims, still to be checked."""
+@dataclass(frozen=True)
+class Conic(Route):
+    """A ``brief`` one stops where another route would be quicker, and leaves the rest to it."""
 
-    correlation: Array
-    multipliers: Multipliers
-    c: Array
-    converged: bool
+    name: str
+    brief: bool = False
 
+    def require(self, request: Request) -> None:
+        """Refuse a request with a cone that is too large."""
+        for block, order in zip(request.blocks, _orders(request), strict=True):
+            SOLVERS[self.name].require(order, len(block.shocks))
 
-def cone_order(factors: Array, p: float) -> int:
-    """An upper bound on the order of a block's cone."""
-    exposures, rows, shocks = factors.shape
-    return shocks if math.isinf(p) else shocks + min(rows, exposures * shocks)
+    def accepts(self, request: Request) -> bool:
+        try:
+            self.require(request)
+        except TooLargeError:
+            return False
+        return len(request.blocks) == 1 or scs_seconds(request) <= _JOINT_SECONDS
 
-
-def needs_rounds(p: float) -> bool:
-    """Whether the model of tr Qˢ is only local, so that it is solved again from its solution."""
-    return p not in (1, 2, math.inf)
-
-
-class _Cone:
-    """One block's cone: its scaled data, and where C, Y and Q lie in the vector of all cones.
-
-    On a face C·N = 0 the cone holds C + NN', which restores its interior and keeps rows sparse.
-    ``parity`` is the multiple of each exposure that is as large as W, over all blocks.
-    """
-
-    def __init__(self, request: Request, p: float, offset: int, parity: Array) -> None:
-        block, size = request.block, len(request.block.shocks)
-        self.block, self.limits = block, Limits.none(size) if block.limits is None else block.limits
-        self.lifted = self.limits.normals @ self.limits.normals.T
-        factors = request.factors - request.factors @ self.lifted
-        basis = column_basis(np.hstack(list(parity[:, None, None] * factors)))
-        squares = parity**2 @ np.sum(request.factors**2, axis=1) / len(parity)
-        self.scale = math.sqrt(squares.mean()) or 1.0
-        self.factors = basis.T @ factors / self.scale
-        self.expected = np.ones(basis.shape[1])
-        if needs_rounds(p) and basis.size:
-            # Turn the rows so that the expected Q = (A·C·A')^((p−1)/(p+1)) is diagonal.
-            loadings = combine(self.factors, request.c) @ request.start
-            values, vectors = np.linalg.eigh(loadings @ loadings.T)
-            self.factors = vectors.T @ self.factors
-            self.expected = np.maximum(values, 1e-12 * max(values[-1], 1)) ** ((p - 1) / (p + 1))
-        self.order = size if math.isinf(p) else size + basis.shape[1]
-        down, across = np.triu_indices(self.order)
-        self.places = places = np.zeros((self.order, self.order), int)
-        places[down, across] = places[across, down] = offset + np.arange(len(down))
-        self.C, self.Y, self.Q = places[:size, :size], places[size:, :size], places[size:, size:]
-        balance = _balance(squares, self.expected, p)
-        self.stretch = balance[down] * balance[across]
+    def propose(self, requests: Sequence[Request]) -> list[Proposal]:
+        first, rounds = requests[0], needs_rounds(requests[0].settings.p)
+        iterations = _budget(requests) if self.brief else None
+        found = solve_conic(requests, SOLVERS[self.name], _accuracy(first), iterations)
+        # Out of iterations, a solver would only retrace its steps on the same model.
+        again = first.round < (20 if rounds else 2)
+        return [
+            replace(
+                proposal,
+                factors=list(map(restore, request.blocks, proposal.factors)),
+                final=not again or (proposal.final and (self.brief or not rounds)),
+            )
+            for request, proposal in zip(requests, found, strict=False)
+        ]
 
 
-def _balance(squares: Array, expected: Array, p: float) -> Array:
-    """The d for which the solver's variable is the cone's matrix M divided by dd'.
-
-    It evens out the expected diagonals of M, which are 1 and Q, and of its multiplier, which are
-    Qˢ⁻¹ and λ, about the power a of the columns' sums of ``squares``. SCS stalls where they are
-    orders of magnitude apart.
-    """
-    weights = squares ** exponent(p)
-    shocks = np.maximum(weights / (weights.mean() or 1.0), 1e-6) ** -0.25
-    rows = expected ** ((2 - p / (p - 1)) / 4) if needs_rounds(p) else expected
-    return np.concatenate([shocks, np.clip(rows, 0.1, 10)])
+SCS, BRIEF_SCS, CLARABEL = Conic("scs"), Conic("scs", brief=True), Conic("clarabel")
 
 
 def solve_conic(
-    requests: Sequence[Request], p: float, solver: Solver, accuracy: float, deadline: float
-) -> list[Answer] | None:
-    """Solve the blocks as one CVXPY problem, in which they share c. None if the solver gave up."""
-    with CVXPY_LOCK:
-        model = _ConicModel(requests, p)
-        status = solver.solve(model.problem, accuracy, deadline, model.shared)
+    requests: Sequence[Request], solver: Solver, accuracy: float, iterations: int | None = None
+) -> list[Proposal]:
+    """Solve them as one CVXPY problem. There is no proposal if the solver gave up."""
+    with CVXPY_LOCK, progress.phase(solver.name):
+        model, deadline = ConicModel(requests), requests[0].settings.deadline
+        status = solver.solve(model.problem, accuracy, deadline, model.shared, iterations)
         if status == "infeasible":
             raise Infeasible
-        values = model.x.value
-        if values is None or not np.isfinite(values).all():
-            return None
-        return model.answers(converged=status == "optimal")
+        if model.x.value is None or not np.isfinite(model.x.value).all():
+            return []
+        return model.proposals(solver.name, converged=status == "optimal")
 
 
-class _ConicModel:
-    """Every constraint acts on all blocks at once, so that many small blocks compile quickly."""
-
-    def __init__(self, requests: Sequence[Request], p: float) -> None:
-        import cvxpy as cp
-
-        self.p, self.cones = p, []
-        norms = np.linalg.norm([np.linalg.norm(r.factors, axis=(1, 2)) for r in requests], axis=0)
-        offset, parity = 0, (norms[0] or 1.0) / np.where(norms > 0, norms, 1.0)
-        for request in requests:
-            self.cones.append(_Cone(request, p, offset, parity))
-            offset += len(self.cones[-1].stretch)
-        balanced = cp.Variable(offset)
-        self.x = cp.multiply(np.concatenate([cone.stretch for cone in self.cones]), balanced)
-
-        # Blocks that share c must keep their relative weight. Others are each at their own scale.
-        self.shared = len(requests[0].factors) > 1
-        scales = np.array([cone.scale for cone in self.cones])
-        self.weights = (scales / scales.max()) ** (2 * exponent(p) * self.shared)
-        self.constraints: dict[str, Any] = {}
-        for order in sorted({cone.order for cone in self.cones}):
-            places = np.array([cone.places for cone in self.cones if cone.order == order])
-            self.constraints[f"order {order}"] = cp.PSD(balanced[places])
-        self._add_limits()
-        self._add_faces()
-        self.links = [self._add_nonlinear(cone) for cone in self.cones]
-        self.problem = cp.Problem(cp.Maximize(self._objective()), list(self.constraints.values()))
-
-    def _gather(self, part: Any) -> Array:
-        """``part(cone, weight)`` of every cone, end to end."""
-        return np.concatenate(
-            [np.ravel(part(*pair)) for pair in zip(self.cones, self.weights, strict=True)]
-        )
-
-    def _add_limits(self) -> None:
-        diagonal = self.x[self._gather(lambda cone, _: np.diag(cone.C))]
-        self.constraints["diagonal"] = diagonal == 1 + self._gather(
-            lambda cone, _: np.diag(cone.lifted)
-        )
-        flat = sparse.block_diag([cone.limits.flat for cone in self.cones], format="csr")
-        rows = flat @ indicator(self._gather(lambda cone, _: cone.C), self.x.size)
-        offset = flat @ self._gather(lambda cone, _: cone.lifted)
-        lower = self._gather(lambda cone, _: cone.limits.lower) + offset
-        upper = self._gather(lambda cone, _: cone.limits.upper) + offset
-        self.sides = {
-            "equal": lower == upper,
-            "upper": np.isfinite(upper) & (lower < upper),
-            "lower": np.isfinite(lower) & (lower < upper),
-        }
-        if (at := self.sides["equal"]).any():
-            self.constraints["equal"] = rows[at] @ self.x == upper[at]
-        if (at := self.sides["upper"]).any():
-            self.constraints["upper"] = rows[at] @ self.x <= upper[at]
-        if (at := self.sides["lower"]).any():
-            self.constraints["lower"] = rows[at] @ self.x >= lower[at]
-
-    def _add_faces(self) -> None:
-        """(C + NN')·N = N."""
-        normals = [
-            np.where(np.abs(c.limits.normals) > 1e-14, c.limits.normals, 0) for c in self.cones
-        ]
-        if any(normal.size for normal in normals):
-            products = [
-                sparse.kron(sparse.eye_array(len(n)), sparse.csr_array(n.T)) for n in normals
-            ]
-            places = indicator(self._gather(lambda cone, _: cone.C), self.x.size)
-            rows = sparse.block_diag(products, format="csr") @ places
-            self.constraints["face"] = rows @ self.x == np.concatenate([n.ravel() for n in normals])
-
-    def _add_nonlinear(self, cone: _Cone) -> list[tuple[Array, Any, Any]]:
-        """Give each its own copy of C, so that one multiplier sums up all that it does."""
-        import cvxpy as cp
-
-        links = []
-        for nonlinear in cone.block.nonlinear:
-            copy = cp.Variable((len(nonlinear.places),) * 2, symmetric=True)
-            among = np.ix_(nonlinear.places, nonlinear.places)
-            link = self.x[cone.C[among]] - cone.lifted[among] == copy
-            for constraint in (link, *nonlinear.compile(copy)):
-                self.constraints[str(constraint.id)] = constraint
-            links.append((nonlinear.places, link, copy))
-        return links
-
-    def _objective(self) -> Any:
-        exposures = range(len(self.cones[0].factors))
-        stack = np.array(
-            [self._gather(lambda cone, w, j=j: w * cone.factors[j]) for j in exposures]
-        )
-        self.norms = np.maximum(np.linalg.norm(stack, axis=1), 1e-300)
-        if math.isinf(self.p):
-            return self._max_cut()
-        Y = self.x[self._gather(lambda cone, _: cone.Y)]
-        if self.shared:
-            self.constraints["others"] = stack[1:] / self.norms[1:, None] @ Y == 0
-        return 2 * stack[0] @ Y - self._trace_power()
-
-    def _max_cut(self) -> Any:
-        """<A'A, C>. Its minimum over c is a Schur complement of the matrix of <Aᵢ'Aⱼ, C>."""
-        import cvxpy as cp
-
-        def products(cone: _Cone, weight: float) -> Array:
-            factors = cone.factors * (self.norms[0] / self.norms)[:, None, None]
-            both = np.einsum("irk,jrl->klij", factors, factors, optimize=True)
-            return weight * (both + both.swapaxes(0, 1)) / 2
-
-        size = len(self.norms)
-        C = self.x[self._gather(lambda cone, _: cone.C)]
-        moments = self._gather(products).reshape(-1, size * size).T @ C
-        if not self.shared:
-            return moments[0]
-        value, corner = cp.Variable(), np.diag(np.arange(size) == 0).astype(float)
-        # Divided by the number of shocks, these entries are of the size of the others.
-        shocks = sum(len(cone.C) for cone in self.cones)
-        self.constraints["others"] = (
-            cp.reshape(moments, (size, size), "C") / shocks >> value * corner
-        )
-        return shocks * value
-
-    def _c(self) -> Array:
-        if not self.shared:
-            return np.zeros(0)
-        dual = self.constraints["others"].dual_value
-        if math.isinf(self.p):
-            return -dual[0, 1:] / max(dual[0, 0], 1e-300) * self.norms[0] / self.norms[1:]
-        return np.ravel(dual) / self.norms[1:] / 2
-
-    def _trace_power(self) -> Any:
-        """tr(Qˢ)/s: exactly at p = 1 and 2, and otherwise to second order."""
-        import cvxpy as cp
-
-        diagonal = self.x[self._gather(lambda cone, _: np.diag(cone.Q))]
-        weights = self._gather(lambda cone, w: np.full(len(cone.Q), w))
-        above = self._gather(lambda cone, _: cone.Q[np.triu_indices(len(cone.Q), 1)])
-        if self.p == 1:
-            self.constraints["identity"] = diagonal == 1
-            if len(above):
-                self.constraints["orthogonal"] = self.x[above] == 0
-            return 0
-        s = self.p / (self.p - 1)
-        if self.p == 2:
-            total = cp.sum_squares(cp.multiply(np.sqrt(weights), diagonal)) / 2
-        else:
-            power = cp.Variable(diagonal.size)
-            self.constraints["power"] = cp.PowCone3D(power, np.ones(power.size), diagonal, 1 / s)
-            total = weights @ power / s
-        curvature = self._gather(
-            lambda cone, w: (
-                w * divided_differences(cone.expected, s - 1)[np.triu_indices(len(cone.Q), 1)]
-            )
-        )
-        return (
-            total + cp.sum_squares(cp.multiply(np.sqrt(curvature), self.x[above]))
-            if len(above)
-            else total
-        )
-
-    def answers(self, converged: bool) -> list[Answer]:
-        """Each block's matrix and multipliers. Nonlinear ones count only after convergence."""
-        values = self.x.value
-        rows = np.zeros(len(self.sides["equal"]))
-        for side, at in self.sides.items():
-            if at.any():
-                dual = np.ravel(self.constraints[side].dual_value)
-                rows[at] += (
-                    dual
-                    if side == "equal"
-                    else np.maximum(dual, 0) * (1 if side == "upper" else -1)
-                )
-        ends = np.cumsum([(len(cone.C), len(cone.limits)) for cone in self.cones], axis=0)[:-1]
-        diagonals = np.split(np.ravel(self.constraints["diagonal"].dual_value), ends[:, 0])
-        return [
-            Answer(
-                values[cone.C] - cone.lifted,
-                Multipliers(diagonal, own, *_supporting_row(len(diagonal), links * converged)),
-                self._c(),
-                converged,
-            )
-            for cone, diagonal, own, links in zip(
-                self.cones, diagonals, np.split(rows, ends[:, 1]), self.links, strict=True
-            )
-        ]
+def scs_seconds(request: Request) -> float:
+    """A fit to measured times, with compilation."""
+    return sum(0.004 + 2e-5 * order**2 for order in _orders(request))
 
 
-def _supporting_row(
-    size: int, links: Sequence[tuple[Array, Any, Any]]
-) -> tuple[Array | None, float]:
-    """The half-space that, by the solver's multipliers, contains the nonlinear constraints."""
-    if not links:
-        return None, 0.0
-    matrix, limit = np.zeros((size, size)), 0.0
-    for places, link, copy in links:
-        dual = np.reshape(link.dual_value, copy.shape)
-        np.add.at(matrix, np.ix_(places, places), (dual + dual.T) / 2)
-        limit += float(np.sum(dual * copy.value))
-    return matrix, limit
+def _orders(request: Request) -> list[int]:
+    """An upper bound on the order of each block's cone."""
+    return [
+        shocks + (0 if math.isinf(request.settings.p) else min(rows, exposures * shocks))
+        for exposures, rows, shocks in (stack.shape for stack in request.stacks)
+    ]
+
+
+def _budget(requests: Sequence[Request]) -> int:
+    """Twice the usual hundred iterations, and more where cones are so small that they are free."""
+    return 200 + int(1e6 / np.mean([order**2 for r in requests for order in _orders(r)]))
+
+
+def _accuracy(request: Request) -> float:
+    """What to ask of the solver in this round."""
+    tol, rounds = request.settings.tol, needs_rounds(request.settings.p)
+    if rounds and request.constrained and request.near is None:
+        return min(100 * tol, 1e-4)  # A rough guess needs only a rough round.
+    # Many cones that share c converge slowly at the end, long after the gap is met.
+    slack = 100 if len(request.blocks) > 1 and scs_seconds(request) > 0.25 else 1
+    return slack * max(
+        min(tol / 100, 1e-6) / 10 ** (request.round // (4 if rounds else 1)), NEGLIGIBLE
+    )

@@ -1,31 +1,44 @@
 """Finding a feasible correlation matrix, or a proof that there is none."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from conicdesign.linalg import Array, psd_factor, unit_rows
 from conicdesign.problem.limits import Limits
-
-FEASIBLE = 1e-8
-"""The largest breach of a scaled row that a solution may have."""
-
-
-class Infeasible(Exception):
-    """A block's constraints cannot all hold."""
+from conicdesign.problem.program import Block
+from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route
+from conicdesign.tolerances import FEASIBLE, ROUNDING
 
 
-def repair(correlation: Array) -> Array:
-    """A factor of a solver's matrix, less its noise and with a unit diagonal."""
-    return unit_rows(psd_factor((correlation + correlation.T) / 2, 1e-9))
+class _Feasibility(Route):
+    """Any feasible matrices, near the start if that can be, under the start's bound."""
+
+    def propose(self, requests: Sequence[Request]) -> list[Proposal]:
+        return [
+            replace(r.guess, factors=list(map(self._near, r.blocks, r.guess.factors)))
+            for r in requests
+        ]
+
+    def _near(self, block: Block, factor: Array) -> Array:
+        if block.admits(factor):
+            return factor
+        anchor = np.eye(len(factor)) if block.limits is None else feasible_point(block.limits)
+        near = restore(block, psd_factor(0.95 * factor @ factor.T + 0.05 * np.eye(len(factor))))
+        return near if anchor is None or block.admits(near) else anchor
 
 
-def restore(limits: Limits, factor: Array) -> Array:
-    """A feasible factor near ``factor``, or the nearest to feasible that was found."""
+FEASIBILITY = _Feasibility()
+
+
+def restore(block: Block, factor: Array) -> Array:
+    """A factor near ``factor`` that meets the block's rows, or comes as close as was found."""
+    if (limits := block.limits) is None:
+        return unit_rows(factor)
     factor = unit_rows(limits.project(factor))
-    return (
-        factor
-        if limits.violation(factor) <= FEASIBLE / 10
-        else unit_rows(_least_squares(limits, factor))
-    )
+    met = limits.violation(factor) <= FEASIBLE / 10
+    return factor if met else unit_rows(_least_squares(limits, factor))
 
 
 def feasible_point(limits: Limits) -> Array | None:
@@ -44,7 +57,7 @@ def feasible_point(limits: Limits) -> Array | None:
         return unit_rows(factor)
     diagonal, rows = _residuals(limits, factor)
     lowest = np.linalg.eigvalsh(limits.restrict(limits.combine(diagonal, rows)))[0]
-    if diagonal.sum() + limits.support(rows) < limits.size * lowest - 1e-14:
+    if diagonal.sum() + limits.support(rows) < limits.size * lowest - ROUNDING / 10:
         raise Infeasible
     return None
 

@@ -4,17 +4,70 @@ For any λ > 0 let X = AΛ⁻¹A' and C₀ = Λ⁻¹A'·X^(p−1)·AΛ⁻¹. The
 up to scale, is the one that gives C₀ a constant diagonal.
 """
 
-import time
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from conicdesign import progress
+from conicdesign.certificates.bounds import Multipliers
 from conicdesign.certificates.factors import own_loadings
-from conicdesign.linalg import Array, exponent, positive_part, unit_rows
+from conicdesign.linalg import Array, cholesky, exponent, positive_part, unit_rows
+from conicdesign.relaxation.routes.base import Proposal, Request, Route, Settings
+from conicdesign.relaxation.routes.search import search_c
+from conicdesign.tolerances import RANK, ROUNDING, TIE, VANISHING
 
 _MEMORY = 6
 _MAX_STEPS = 400
+
+FINE = 1e-22
+"""The gap to reach where that is cheap, since C is only as accurate as its square root."""
+
+_ROUGH = 1e-3
+"""The gap that is enough for a start."""
+
+
+class _Simplex(Route):
+    """The optimum without constraints, whose bound holds with them too. At p = ∞, a guess."""
+
+    def propose(self, requests: Sequence[Request]) -> list[Proposal]:
+        return [request.start or self._solve(request) for request in requests]
+
+    def _solve(self, request: Request) -> Proposal:
+        if math.isinf(request.settings.p):
+            start = _solve(replace(request, settings=request.settings._replace(p=2)), _ROUGH)
+            return start if request.shared else _as_max_cut(request, start)
+        if request.constrained and not request.admits((start := _solve(request, _ROUGH)).factors):
+            return start
+        cheap = request.shared or min(request.stacks[0].shape[1:]) <= 400
+        return _solve(request, FINE if cheap else request.settings.tol / 10)
+
+
+SIMPLEX = _Simplex()
+
+
+def _solve(request: Request, tol: float) -> Proposal:
+    if request.shared:
+        return search_c(request, lambda parts: [_solve(part, tol) for part in parts], tol)
+    near = request.near.multipliers[0].diagonal if request.near else None
+    weights, factor = solve_simplex(request.stacks[0][0], request.settings._replace(tol=tol), near)
+    return Proposal([factor], [Multipliers.on_diagonal(request.blocks[0], weights)])
+
+
+def _as_max_cut(request: Request, start: Proposal) -> Proposal:
+    """The start with λ = diag(A'A·C), or its rounding to rank one where that is optimal."""
+    (columns,), (factor,) = request.stacks[0], start.factors
+    gram, signs = columns.T @ columns, np.where(factor @ factor[0] < 0, -1.0, 1.0)
+    for _ in range(len(signs)):
+        if np.array_equal(signs, signs := np.where(gram @ signs < 0, -1.0, 1.0)):
+            break
+    slack = np.diag(signs * (gram @ signs) + TIE * np.diag(gram).mean()) - gram
+    if cholesky(slack) is not None:
+        factor = np.where(columns.any(axis=0), signs, 0)[:, None]
+    weights = np.abs(np.sum(gram @ factor * factor, axis=1)) + VANISHING * (gram.trace() or 1)
+    return Proposal([unit_rows(factor)], [Multipliers.on_diagonal(request.blocks[0], weights)])
 
 
 def cosine_gap(weights: Array, diagonal: Array) -> float:
@@ -29,32 +82,32 @@ def cosine_gap(weights: Array, diagonal: Array) -> float:
 def fixed_point(
     moments_of: Callable[[Array], Array],
     norms: Array,
-    p: float,
-    tol: float,
-    deadline: float,
-    blur: float,
+    settings: Settings,
+    near: Array | None = None,
 ) -> Array:
     """Iterate λ ← λ·diag(C₀)^(1/(p+1)) until the gap is under ``tol``.
 
     ``moments_of`` gives diag(A'·X^(p−1)·A), which is λ²·diag(C₀), up to scale. The start
-    λ = ‖aₖ‖^(2a) is the closed form at p = 1 and for symmetric A. Anderson's acceleration takes
-    the steps, and is restarted whenever it makes the gap much worse.
+    λ = ‖aₖ‖^(2a) is the closed form at p = 1 and for symmetric A, and gives way to a λ that is
+    ``near``. Anderson's acceleration takes the steps, and is restarted when the gap grows much.
     """
+    p, blur = settings.p, settings.blur
     norms = np.hypot(norms, own_loadings(norms**2, blur))
     point = 2 * exponent(p) * np.log(norms / norms.max())
     if p == 1 or len(norms) == 1:
         return np.exp(point)
+    point = point if near is None or near.min() <= 0 else np.log(near / near.max())
     best, best_gap = point, np.inf
     points: list[Array] = []
     steps: list[Array] = []
-    for _ in range(_MAX_STEPS):
+    for _ in progress.steps(iter(range(_MAX_STEPS)), "simplex dual"):
         weights = np.exp(point)
         moments = moments_of(weights)
         diagonal = (moments + own_loadings(moments, blur) ** 2 if blur else moments) / weights**2
         gap = cosine_gap(weights, diagonal)
         if gap < best_gap:
             best, best_gap = point, gap
-        if gap <= tol or time.time() > deadline:
+        if gap <= settings.tol or settings.expired:
             break
         if gap > 4 * best_gap and len(points) > 1:
             point, points, steps = points[-1] + steps[-1], [], []
@@ -66,27 +119,27 @@ def fixed_point(
         if len(points) > 1:
             moves, changes = np.diff(points, axis=0).T, np.diff(steps, axis=0).T
             root = np.sqrt(weights)
-            mix = np.linalg.lstsq(root[:, None] * changes, root * steps[-1], rcond=1e-10)[0]
+            mix = np.linalg.lstsq(root[:, None] * changes, root * steps[-1], rcond=RANK)[0]
             point = point - np.clip((moves + changes) @ mix, -1, 1)
     return np.exp(best)
 
 
-def solve_simplex(
-    factor: Array, p: float, tol: float, deadline: float, blur: float = 0.0
-) -> tuple[Array, Array]:
+def solve_simplex(factor: Array, settings: Settings, near: Array | None) -> tuple[Array, Array]:
     """λ, and a factor F of the correlation matrix C = FF', for finite p.
 
     A shock that reaches nobody is left independent, with a negligible λ. Columns that are shorter
-    than ``blur`` are partly so.
+    than the blur are partly so.
     """
-    norms = np.linalg.norm(factor, axis=0)
-    weights = np.full(len(norms), 1e-15)
-    if not norms.any():
+    norms, p, blur = np.linalg.norm(factor, axis=0), settings.p, settings.blur
+    weights = np.full(len(norms), VANISHING)
+    if not norms.any() or len(norms) == 1:
         return weights, np.eye(len(norms))
-    live = (norms > 1e-13 * norms.max()) | (blur > 0)
+    live = (norms > ROUNDING * norms.max()) | (blur > 0)
     columns, blur = factor[:, live] / norms.max(), min(blur / np.sqrt(np.mean(norms**2)), 1e6)
-    optimal = partial(fixed_point, norms=norms[live], p=p, tol=tol, deadline=deadline, blur=blur)
-    if p == 1 or len(norms) == 1:
+    optimal = partial(
+        fixed_point, norms=norms[live], settings=settings._replace(blur=blur), near=near
+    )
+    if p == 1:
         weights[live], primal = optimal(lambda _: norms[live] ** 2), columns.T
     elif p == 2 and len(norms) <= 2 * len(factor):
         # The moments are one product with the entrywise square of A'A.

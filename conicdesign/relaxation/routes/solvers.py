@@ -42,7 +42,14 @@ class Solver(ABC):
             )
         memory.require(self._floats(order), work, _REMEDY)
 
-    def solve(self, problem: Any, accuracy: float, deadline: float, saddle: bool = False) -> str:
+    def solve(
+        self,
+        problem: Any,
+        accuracy: float,
+        deadline: float,
+        saddle: bool = False,
+        iterations: int | None = None,
+    ) -> str:
         """Solve in place and return CVXPY's status, which is a hint and no evidence.
 
         This takes ``problem.solve`` apart, because that reports Ctrl-C as a failed solve.
@@ -51,6 +58,8 @@ class Solver(ABC):
             self.name.upper(), canon_backend="SCIPY", solver_opts={}
         )
         options = self._options(accuracy, min(max(deadline - time.time(), 1e-3), 1e9), saddle)
+        if iterations:
+            options["max_iters"] = min(iterations, options["max_iters"])
         raw = self._run(self._call(chain.solver, data, options))
         solution = chain.invert(raw, inverse)
         logger.debug(

@@ -7,11 +7,12 @@ from conicdesign.certificates.sparse import SparseDual
 from conicdesign.criterion.search import minimize_over_c
 from conicdesign.linalg import Array
 from conicdesign.problem.model import Model
-from conicdesign.relaxation.routes.simplex import fixed_point
-from conicdesign.tolerances import NEGLIGIBLE
+from conicdesign.relaxation.routes.base import Settings
+from conicdesign.relaxation.routes.simplex import FINE, fixed_point
+from conicdesign.tolerances import NEGLIGIBLE, VANISHING
 
 
-def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Array]:
+def solve_sparse(model: Model, settings: Settings) -> tuple[Array, Array]:
     """The optimal λ and c."""
     degrees = np.diff(model.reach.indptr).astype(float)
     memory.require(
@@ -20,27 +21,27 @@ def solve_sparse(model: Model, tol: float, deadline: float) -> tuple[Array, Arra
         f"The sparse route on {model.shape[1]:,} units with {model.basis.shape[1]:,} covariates",
         "Thin out the network, or use fewer covariates.",
     )
-    tol = min(tol, 1e-22)
 
     def products(c: Array) -> Array:
         dual = SparseDual(model, c)
-        weights = _weights(dual, tol, deadline)
+        weights = _weights(dual, settings)
         others = dual.cross(weights) @ (1 / weights) / np.sum(dual.moments(weights) / weights)
         return dual.upper(weights) * np.append(1 + c @ others, others)
 
     c = minimize_over_c(products, model.gram, NEGLIGIBLE)
     dual = SparseDual(model, c)
-    weights = _weights(dual, tol, deadline)
+    weights = _weights(dual, settings)
     return weights * dual.upper(weights) / weights.sum(), c
 
 
-def _weights(dual: SparseDual, tol: float, deadline: float) -> Array:
+def _weights(dual: SparseDual, settings: Settings) -> Array:
     """The optimal λ."""
-    weights, live = np.full(len(dual.norms), 1e-15), dual.reaching | (dual.blur > 0)
+    weights, live = np.full(len(dual.norms), VANISHING), dual.reaching | (dual.blur > 0)
 
     def moments(some: Array) -> Array:
         weights[live] = some
         return dual.moments(weights)[live]
 
-    weights[live] = fixed_point(moments, dual.norms[live], dual.p, tol, deadline, dual.blur)
+    fine = settings._replace(tol=FINE, blur=dual.blur)
+    weights[live] = fixed_point(moments, dual.norms[live], fine)
     return weights
