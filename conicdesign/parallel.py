@@ -2,9 +2,10 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -15,37 +16,52 @@ from conicdesign.errors import InputError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_SMALL_ORDER = 500
+"""Up to this order, threads cost more than they save."""
+
 _lock = threading.Lock()
-_limits: list[Any] = []
+_holds: dict[Any, list[int]] = {}
+"""For each BLAS, its own number of threads, once for each caller that holds it to one."""
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _pools() -> list[Any]:
     import scipy.linalg  # noqa: F401  SciPy brings a second BLAS, which must be loaded to be seen.
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
-def single_threaded() -> Iterator[None]:
-    """Hold BLAS to one thread, which is faster on small matrices and fixes the order of sums.
-
-    The limit is process-wide, so it is lifted only when the last thread that asked for it leaves.
-    """
+def _held(pools: Sequence[Any]) -> Iterator[None]:
+    """The limit is process-wide, so it is lifted only when the last caller that asked leaves."""
     with _lock:
-        _limits.append(_limits[0] if _limits else _blas().limit(limits=1))
+        for pool in pools:
+            holds = _holds.setdefault(pool, [])
+            holds.append(holds[0] if holds else pool.num_threads)
+            pool.set_num_threads(1)
     try:
         yield
     finally:
         with _lock:
-            limit = _limits.pop()
-            if not _limits:
-                limit.restore_original_limits()
+            for pool in pools:
+                threads = _holds[pool].pop()
+                if not _holds[pool]:
+                    pool.set_num_threads(threads)
+
+
+def single_threaded() -> AbstractContextManager[None]:
+    """Hold BLAS to one thread, which is faster on small matrices and fixes the order of sums."""
+    return _held(_pools())
 
 
 def threads_for(order: int) -> AbstractContextManager[None]:
-    """One BLAS thread for matrices up to this order if it is small, and else all of them."""
-    return single_threaded() if order <= 1000 else nullcontext()
+    """One BLAS thread for small matrices, and else all of NumPy's.
+
+    Where SciPy has a BLAS of its own, its idle threads would spin on the cores that NumPy needs.
+    """
+    if order <= _SMALL_ORDER:
+        return single_threaded()
+    return _held([pool for pool in _pools() if Path(pool.filepath).parent.name == "scipy.libs"])
 
 
 def _run_single_threaded(function: Callable[[Task], Result], task: Task) -> Result:

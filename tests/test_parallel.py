@@ -4,7 +4,7 @@ from functools import partial
 import joblib
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import conicdesign as cd
 from conicdesign import parallel
@@ -53,8 +53,8 @@ def test_a_bad_number_of_workers_is_refused(n_jobs):
 
 
 def test_blas_keeps_to_one_thread_until_the_last_caller_leaves(monkeypatch):
-    monkeypatch.setattr(parallel, "_limits", [])
-    with parallel._blas().limit(limits=2):
+    monkeypatch.setattr(parallel, "_holds", {})
+    with threadpool_limits(2, "blas"):
         before = blas_threads()
         first, second = parallel.single_threaded(), parallel.single_threaded()
         first.__enter__()
