@@ -68,9 +68,7 @@ class Multipliers:
             if not np.all(self.diagonal > 0):
                 raise np.linalg.LinAlgError("a multiplier is not positive")
             return factor / np.sqrt(self.diagonal)
-        root = scipy.linalg.solve_triangular(
-            np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True
-        ).T
+        root = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0].T
         return factor @ (root if block.limits is None else block.limits.face @ root)
 
 
@@ -108,6 +106,4 @@ def best_bound(
         if trial > bound:
             break
         best, bound = multipliers.shifted(shift), trial
-    return (
-        best * (bound / best.budget(block)) if 0 < bound < math.inf else best
-    ), bound
+    return (best * (bound / best.budget(block)) if 0 < bound < math.inf else best), bound

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from conicdesign.constraints.rows import Counts
 from conicdesign.linalg import Array, Sparse, column_basis, residualize
-from conicdesign.problem.limits import Limits, compact_rows
+from conicdesign.problem.limits import as_squares
 from conicdesign.problem.program import Block, Nonlinear
 
 _MARGINAL_WEIGHT = 30.0
@@ -34,8 +34,7 @@ class Demands:
     @classmethod
     def of(cls, block: Block, q: float, *, null_as_counts: bool = True) -> Self:
         """C·v = 0 means v'x = 0 in every draw, so a null vector is best taken as a count."""
-        size = len(block.shocks)
-        limits = Limits.none(size) if block.limits is None else block.limits
+        size, limits = len(block.shocks), block.rows
         counts = block.counts or Counts(np.zeros((0, size)), np.zeros(0), np.zeros(0))
         counted = column_basis(counts.matrix[counts.lower == counts.upper].T)
         null = limits.null.T[np.abs(residualize(counted, limits.null)).max(axis=0) > 1e-9]
@@ -77,12 +76,13 @@ class Demands:
 
     def features(self, g: Array) -> Array:
         """x itself unless paired, then x'Bⱼx for each row."""
-        x = np.asfortranarray(self.standardize(g))
-        rows = [
-            np.sum(x[:, units] @ matrix * x[:, units], axis=1)
-            for units, matrix in compact_rows(self.flat)
-        ]
-        return np.column_stack([x[:, :0] if self.paired else _MARGINAL_WEIGHT * x, *rows])
+        x, (vectors, weights) = self.standardize(g), self._squares
+        rows = weights @ (vectors @ x.T) ** 2
+        return np.hstack([x[:, :0] if self.paired else _MARGINAL_WEIGHT * x, rows.T])
+
+    @cached_property
+    def _squares(self) -> tuple[Sparse | Array, Sparse]:
+        return as_squares(self.flat)
 
     def penalty(self, theta: Array) -> tuple[Array, Array]:
         """Λ and h with θ'features = x'Λx + h'x."""

@@ -1,7 +1,6 @@
 """One block's linear limits, on its correlation matrix C."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -12,8 +11,10 @@ import scipy.linalg
 from scipy import sparse
 
 from conicdesign.linalg import Array, Sparse, column_basis
+from conicdesign.tolerances import RANK, ROUNDING, TIE
 
 _TIGHT = 1e-11
+"""How near a limit must be to the edge of what is possible to count as on it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Limits:
         identity = np.eye(size).ravel()
         trace = flat @ identity
         constant = abs(flat) @ (1 - identity) <= _TIGHT
-        keep = ~(constant & (lower - 1e-9 <= trace) & (trace <= upper + 1e-9))
+        keep = ~(constant & (lower - TIE <= trace) & (trace <= upper + TIE))
         keep &= _tightest(flat, lower, upper)
 
         null, forcing = [np.zeros((size, 0))], np.zeros(len(keep), bool)
@@ -107,6 +108,11 @@ class Limits:
             else np.eye(self.size)
         )
 
+    @cached_property
+    def squares(self) -> tuple[Sparse | Array, Sparse]:
+        """The rows as sums of squares, by :func:`as_squares`."""
+        return as_squares(self.flat)
+
     def project(self, factor: Array) -> Array:
         """Remove the null vectors from the columns."""
         return factor - self.normals @ (self.normals.T @ factor)
@@ -127,7 +133,7 @@ class Limits:
 
     def combine(self, diagonal: Array, weights: Array) -> Array:
         """Λ = diag(λ) + Σⱼ μⱼ·Bⱼ."""
-        return np.diag(diagonal) + (self.flat.T @ weights).reshape(self.size, self.size)
+        return np.diag(diagonal) + (weights @ self.flat).reshape(self.size, self.size)
 
     def support(self, weights: Array) -> float:
         """μ'b, the most that Σⱼ μⱼ·<Bⱼ, C> can be within the limits."""
@@ -145,14 +151,44 @@ def _tightest(flat: Sparse, lower: Array, upper: Array) -> Array:
     return tightest
 
 
-def compact_rows(flat: Sparse) -> Iterator[tuple[Array, Array]]:
-    """For each flattened matrix, the shocks that it involves and its dense entries on those."""
+def as_squares(flat: Sparse) -> tuple[Sparse | Array, Sparse]:
+    """V and H, such that flattened matrix j is Σₜ Hⱼₜ·vₜvₜ' over the rows vₜ of V."""
+    size = math.isqrt(flat.shape[1])
+    vectors, weights = [np.zeros((0, size))], [np.zeros(0)]
     for start, end in pairwise(flat.indptr):
-        pairs = np.divmod(flat.indices[start:end], math.isqrt(flat.shape[1]))
-        units, local = np.unique(pairs, return_inverse=True)
-        matrix = np.zeros((len(units), len(units)))
-        matrix[tuple(local.reshape(2, -1))] = flat.data[start:end]
-        yield units, matrix
+        units, matrix = _compact(flat.indices[start:end], flat.data[start:end], size)
+        values, axes = _spectrum(matrix)
+        vectors.append(np.zeros((len(values), size)))
+        vectors[-1][:, units] = axes.T
+        weights.append(values)
+    stacked, ends = np.vstack(vectors), np.cumsum([*map(len, weights)])
+    owned = np.concatenate(weights), np.arange(len(stacked)), ends
+    dense = np.count_nonzero(stacked) > 0.1 * stacked.size
+    shape = flat.shape[0], len(stacked)
+    return stacked if dense else sparse.csr_array(stacked), sparse.csr_array(owned, shape)
+
+
+def _compact(places: Array, entries: Array, size: int) -> tuple[Array, Array]:
+    """The shocks that a flattened symmetric matrix involves, and its dense entries on those."""
+    down, across = np.divmod(places, size)
+    used = np.bincount(down, minlength=size) > 0
+    local, order = np.cumsum(used) - 1, int(used.sum())
+    matrix = np.bincount(local[down] * order + local[across], entries, order**2)
+    return np.flatnonzero(used), matrix.reshape(order, order)
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues that are not zero, and their vectors. Most large rows are one square."""
+    if not matrix.any():
+        return np.zeros(0), matrix[:, :0]
+    axis = matrix[np.abs(matrix).max(axis=1).argmax()]
+    axis = axis / np.linalg.norm(axis)
+    value = axis @ matrix @ axis
+    if np.linalg.norm(matrix - value * np.outer(axis, axis)) <= ROUNDING * abs(value):
+        return np.array([value]), axis[:, None]
+    values, vectors = np.linalg.eigh(matrix)
+    kept = np.abs(values) > ROUNDING * np.abs(values).max()
+    return values[kept], vectors[:, kept]
 
 
 def _forced_null(rows: Sparse, upper: float, size: int) -> Array:
@@ -161,10 +197,7 @@ def _forced_null(rows: Sparse, upper: float, size: int) -> Array:
     If B − diag(d) ⪰ 0 and Σd = upper, then <B − diag(d), C> ≤ 0, and C annihilates its range.
     Three choices of d cover squares, correlations of ±1, and extreme sums of correlations.
     """
-    entries = rows.tocoo()
-    units, local = np.unique(np.divmod(entries.col, size), return_inverse=True)
-    matrix = np.zeros((len(units), len(units)))
-    np.add.at(matrix, tuple(local.reshape(2, -1)), entries.data)
+    units, matrix = _compact(rows.indices, rows.data, size)
     diagonal = np.diag(matrix)
     off = matrix - np.diag(diagonal)
     tight = _TIGHT * max(1.0, float(np.linalg.norm(matrix)))
@@ -192,11 +225,11 @@ def _implied(flat: Sparse, lower: Array, upper: Array, null: Array) -> Array:
     """
     size, normals = len(null), column_basis(null)
     projector = np.eye(size) - normals @ normals.T
-    inverse = np.linalg.pinv(projector**2, rcond=1e-10, hermitian=True)
+    inverse = np.linalg.pinv(projector**2, rcond=RANK, hermitian=True)
     generic = np.sin(np.add.outer(*2 * [np.arange(1.0, size + 1) ** 1.5]) ** 2)
     points = [np.zeros((size, size)), projector @ generic @ projector]
     first, second = (
         flat @ (point + (projector * (inverse @ (1 - np.diag(point)))) @ projector).ravel()
         for point in points
     )
-    return (np.abs(first - second) <= 1e-9) & (lower - 1e-9 <= first) & (first <= upper + 1e-9)
+    return (np.abs(first - second) <= TIE) & (lower - TIE <= first) & (first <= upper + TIE)

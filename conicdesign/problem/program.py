@@ -57,6 +57,11 @@ class Block:
         """Whether anything but the unit diagonal restricts C."""
         return self.limits is not None or bool(self.nonlinear)
 
+    @property
+    def rows(self) -> Limits:
+        """The limits, even if there are none."""
+        return Limits.none(len(self.shocks)) if self.limits is None else self.limits
+
     def admits(self, factor: Array) -> bool:
         """Whether C = FF' meets the constraints."""
         linear = self.limits is None or self.limits.violation(factor) <= FEASIBLE

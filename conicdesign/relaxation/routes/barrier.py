@@ -1,37 +1,43 @@
-"""The dual with constraints, and at p = ∞, by a barrier method.
+"""The dual with constraints, and at p = ∞, by a primal-dual barrier method.
 
-With M = Λ^(−1/2)·A'A·Λ^(−1/2), it minimises over λ and μ
-
-    tr(Mᵖ)/p + Σλ + μ'b − τ·log det Λ − τ·Σ log μ
-
-for a falling τ. The gradient is b − <B, C> at C = Λ^(−1/2)·(Mᵖ + τI)·Λ^(−1/2), so a minimiser
-gives a feasible C. At p = ∞ the first term is the barrier −τ·log det(I − M).
+It follows Z·S = τ·I towards τ = 0, and finds c together with the multipliers. Blocks meet only in
+c, so each is eliminated from the Newton system by itself.
 """
 
 import logging
 import math
-import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
-from scipy import sparse
 
-from conicdesign import memory
-from conicdesign.certificates.bounds import Multipliers
-from conicdesign.linalg import Array, exponent, psd_solver
-from conicdesign.problem.limits import Limits, compact_rows
+from conicdesign import memory, progress
+from conicdesign.linalg import Array, cholesky, exponent, psd_factor
 from conicdesign.problem.program import Block
-from conicdesign.relaxation.routes.base import Proposal, Request, Route
-from conicdesign.relaxation.routes.feasibility import FEASIBILITY, restore
+from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route
+from conicdesign.relaxation.routes.feasibility import restore
+from conicdesign.relaxation.routes.newton import Dual, Point
+from conicdesign.tolerances import FEASIBLE, NEGLIGIBLE, ROUNDING, TIE
 
 logger = logging.getLogger(__name__)
 
 MAX_ROWS = 2_500
 """The most rows that this route takes, since each step factors a matrix of that order."""
 
-_MAX_STEPS = 400
+_MAX_STEPS = 150
+
+_LENGTHS = np.append(0.8 ** np.arange(6), 0.25 * 0.5 ** np.arange(25))
+"""The shares of a step that are tried."""
+
+_FALL = 0.08
+"""τ falls to this share of the gap after a whole step, and less far after a short one."""
+
+_LAG = 0.01
+"""Nor does it fall below this share of the residual, or the steps would jam at the boundary."""
+
+_INSIDE = 0.97
+"""A step goes at most this share of the way to a boundary."""
 
 
 def takes(block: Block) -> bool:
@@ -41,171 +47,185 @@ def takes(block: Block) -> bool:
 
 class _Barrier(Route):
     def accepts(self, request: Request) -> bool:
-        return request.matters and not request.shared and takes(request.blocks[0])
+        """Not where most of the work would go into blocks that the simplex dual solves at once."""
+        work = np.array([(len(block.shocks) + 100.0) ** 3 for block in request.blocks])
+        hard = [math.isinf(request.settings.p) or block.constrained for block in request.blocks]
+        worthwhile = len(work) == 1 or work.sum() <= 10 * work @ hard
+        return request.matters and worthwhile and all(map(takes, request.blocks))
 
     def propose(self, requests: Sequence[Request]) -> list[Proposal]:
-        return [self._solve(request) for request in requests]
-
-    def _solve(self, request: Request) -> Proposal:
-        (block,), (stack,), start = request.blocks, request.stacks, request.start or request.guess
-        FEASIBILITY.propose([request])
-        multipliers, factor = solve_newton(
-            stack[0], block.limits, start.multipliers[0].diagonal, *request.settings[:3]
-        )
-        return Proposal([restore(block, factor)], [multipliers])
+        return [_solve(request) for request in requests]
 
 
 BARRIER = _Barrier()
 
 
-class _Point(NamedTuple):
-    """Multipliers y, with Λ⁻¹ = PP' for P = ``axes`` and M diagonal in the same basis."""
+class _System(NamedTuple):
+    """A block's Newton equations, solved for y.
 
-    y: Array
-    axes: Array
-    values: Array
-    log_det: float
-
-
-class _Dual:
-    """The barrier function, with a non-negative multiplier for each side of an inequality."""
-
-    def __init__(self, factor: Array, limits: Limits, p: float) -> None:
-        size, equal = limits.size, limits.lower == limits.upper
-        upper = np.flatnonzero(np.isfinite(limits.upper))
-        lower = np.flatnonzero(np.isfinite(limits.lower) & ~equal)
-        sides = sparse.eye_array(len(limits), format="csr")
-        self.sides = sparse.vstack([sides[upper], -sides[lower]], format="csr")
-        self.flat = sparse.csr_array(self.sides @ limits.flat)
-        self.bounds = np.concatenate([np.ones(size), limits.upper[upper], -limits.lower[lower]])
-        self.signed = np.concatenate([np.zeros(size, bool), ~equal[upper], ~equal[lower]])
-        self.limits, self.size, self.p = limits, size, p
-        self.factor = factor @ limits.face if limits.null.size else factor
-        self.order = self.factor.shape[1] + int(self.signed.sum())
-        self.matrices = list(compact_rows(self.flat))
-
-    def multipliers(self, y: Array) -> Multipliers:
-        return Multipliers(y[: self.size], self.sides.T @ y[self.size :])
-
-    def at(self, y: Array) -> _Point | None:
-        """The point, or None if it is outside the barrier's domain."""
-        if (y[self.signed] <= 0).any():
-            return None
-        multipliers = self.multipliers(y)
-        try:
-            root = np.linalg.cholesky(
-                self.limits.restrict(self.limits.combine(multipliers.diagonal, multipliers.rows))
-            )
-        except np.linalg.LinAlgError:
-            return None
-        scaled = scipy.linalg.solve_triangular(root, self.factor.T, lower=True)
-        values, vectors = np.linalg.eigh(scaled @ scaled.T)
-        if values[-1] >= (1 if math.isinf(self.p) else 1e50 ** (1 / self.p)):
-            return None
-        axes = scipy.linalg.solve_triangular(root, vectors, lower=True, trans="T")
-        axes = self.limits.face @ axes if self.limits.null.size else axes
-        return _Point(y, axes, np.maximum(values, 0), 2 * np.log(np.diag(root)).sum())
-
-    def value(self, point: _Point, tau: float) -> float:
-        m = point.values
-        first = -tau * np.log1p(-m).sum() if math.isinf(self.p) else np.sum(m**self.p) / self.p
-        return (
-            first
-            + self.bounds @ point.y
-            - tau * (point.log_det + np.log(point.y[self.signed]).sum())
-        )
-
-    def primal(self, point: _Point, tau: float) -> Array:
-        """F with C = FF'."""
-        m = point.values
-        return point.axes * np.sqrt(tau / (1 - m) if math.isinf(self.p) else m**self.p + tau)
-
-    def row_values(self, matrix: Array) -> Array:
-        return np.concatenate([np.diag(matrix), self.flat @ matrix.ravel()])
-
-    def newton_step(self, point: _Point, tau: float, previous: float) -> tuple[Array, Array]:
-        """The gradient at ``tau``, and the step by the Hessian at the ``previous`` τ.
-
-        Keeping the old Hessian for one step follows the tangent of the central path.
-        """
-        primal, held = self.primal(point, tau), self.primal(point, previous)
-        inverse_y = np.divide(1, point.y, out=np.zeros_like(point.y), where=self.signed)
-        gradient = self.bounds - self.row_values(primal @ primal.T) - tau * inverse_y
-        correlation = held @ held.T
-        if math.isinf(self.p):
-            hessian = self._kronecker(correlation, correlation) / previous
-        else:
-            # The exact kernel (xᵖ⁺¹ − yᵖ⁺¹)/(x − y) is replaced by xᵖ + yᵖ + (p−1)·(xy)^(p/2). They
-            # agree at p = 1, at p = 2 and where x = y, and this one needs no fourth-order tensor.
-            inverse = point.axes @ point.axes.T
-            half = point.axes * point.values ** (self.p / 4)
-            middle = half @ half.T
-            hessian = self._kronecker(inverse, 2 * correlation - previous * inverse)
-            hessian += (self.p - 1) * self._kronecker(middle, middle)
-        hessian[np.diag_indices_from(hessian)] += previous * inverse_y**2
-        return gradient, -psd_solver(hessian)(gradient)
-
-    def _kronecker(self, left: Array, right: Array) -> Array:
-        """The matrix of <Bᵢ, left·Bⱼ·right> over all rows, those of the diagonal first."""
-        result = np.empty((len(self.bounds), len(self.bounds)))
-        result[: self.size, : self.size] = left * right
-        for j, (units, matrix) in enumerate(self.matrices, self.size):
-            result[j] = result[:, j] = self.row_values(left[:, units] @ matrix @ right[units])
-        return result
-
-
-def solve_newton(
-    factor: Array, limits: Limits | None, diagonal: Array, p: float, tol: float, deadline: float
-) -> tuple[Multipliers, Array]:
-    """Multipliers with a gap under ``tol``, and a factor of a nearly feasible C.
-
-    ``diagonal`` is the λ to start from, scaled so that it sums to its bound.
+    Columns are for the function's gradient, the barrier's, and the Hessian's column for each of c.
+    ``reduced`` is the same for c once y is eliminated.
     """
-    size = factor.shape[1]
+
+    gradients: Array
+    solved: Array
+    reduced: Array
+    residual: float
+    imbalance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    """A block's point, with the multipliers Z of its S and s of the signs of its y."""
+
+    point: Point
+    z: Array
+    s: Array
+
+    @property
+    def gap(self) -> float:
+        return float(np.vdot(self.z, self.point.slack) + self.s @ self.point.y)
+
+    def system(self) -> _System:
+        point, dual = self.point, self.point.dual
+        slope, mixed, own = point.in_c(self.z)
+        push, pull = (
+            np.tensordot(point.moves, m, 2) if len(point.moves) else 0 * slope
+            for m in (point.inverse, self.z)
+        )
+        gradient = dual.bounds - dual.values(point.smooth)
+        barrier = -dual.values(point.inverse) - point.reciprocal
+        gradients = np.column_stack([gradient, barrier, mixed])
+        solved = dual.solve(point.hessian(self.z), self.s * point.reciprocal, gradients)
+        residual = np.abs(gradient - dual.values(self.z) - self.s).max()
+        reduced = np.column_stack([slope, -push, own]) - mixed.T @ solved
+        return _System(gradients, solved, reduced, residual, slope - pull)
+
+    def advanced(self, change: Array, dy: Array, tau: float) -> tuple[Self, float]:
+        """With Z and s moved to meet S + ``change`` and y + dy, and the share of the step taken."""
+        point = self.point
+        half = self.z @ change @ point.inverse
+        dz = tau * point.inverse - self.z - (half + half.T) / 2
+        ds = (tau - self.s * dy) * point.reciprocal - self.s
+        length = _room(self.z + point.dual.pad, dz, self.s, ds)
+        return replace(self, z=self.z + length * dz, s=self.s + length * ds), length
+
+    def factor(self) -> Array:
+        correlation = self.point.smooth + self.z
+        root = cholesky(correlation + self.point.dual.pad)
+        return psd_factor(correlation) if root is None else root
+
+
+def _room(matrix: Array, change: Array, vector: Array, step: Array) -> float:
+    """How much of a step keeps the matrix definite and the vector's signs, with a margin."""
+    falling = step < 0
+    most = min(1.0, _INSIDE * np.min(vector[falling] / -step[falling], initial=math.inf))
+    inside = (t for t in most * _LENGTHS if cholesky(matrix + t / _INSIDE * change) is not None)
+    return next(inside, 0.0)
+
+
+def _solve(request: Request) -> Proposal:
+    settings = request.settings
+    iterates, c = _begin(request)
+    order = sum(iterate.point.dual.order for iterate in iterates)
+    length, residuals = 0.5, []
+    for _ in progress.steps(iter(range(_MAX_STEPS)), "barrier method"):
+        budget = sum(float(it.point.dual.bounds @ it.point.y) for it in iterates)
+        if any(_refutes(it.point) for it in iterates):
+            raise Infeasible
+        systems, gap = [it.system() for it in iterates], sum(it.gap for it in iterates)
+        imbalance = np.abs(np.sum([s.imbalance for s in systems], axis=0)).max(initial=0) / budget
+        residual = max(imbalance / 10, *(system.residual for system in systems))
+        logger.debug("barrier: gap %.1e, residual %.1e, step %.2g", gap / budget, residual, length)
+        wanted = 0.2 * max(settings.tol, NEGLIGIBLE) * budget
+        if gap <= 2 * wanted:
+            residuals.append(residual)
+            # This near the end every step gains, until only rounding noise is left.
+            if residual <= FEASIBLE / 20 or residual > 0.5 * min(residuals[:-3], default=math.inf):
+                break
+        if settings.expired:
+            break
+        tau = (
+            max(max(_FALL, (1 - length) ** 2) * gap, min(gap, _LAG * residual * budget), wanted)
+            / order
+        )
+        if (moved := _step(iterates, systems, c, tau)) is None:
+            break
+        iterates, c, length = moved
+    factors = [restore(b, it.factor()) for b, it in zip(request.blocks, iterates, strict=True)]
+    return Proposal(
+        factors,
+        [it.point.dual.multipliers(it.point.y) for it in iterates],
+        c * _parity(request)[1:],
+    )
+
+
+def _refutes(point: Point) -> bool:
+    """Λ ⪰ 0, and yet the limits demand <Λ, C> < 0."""
+    return bool(point.dual.bounds @ point.y < -TIE * np.abs(point.dual.bounds) @ np.abs(point.y))
+
+
+def _step(
+    iterates: Sequence[_Iterate], systems: Sequence[_System], c: Array, tau: float
+) -> tuple[list[_Iterate], Array, float] | None:
+    """The next iterates and c, and the share of the step that they took. None if none gains."""
+    reduced, mix = np.sum([system.reduced for system in systems], axis=0), np.array([1, tau])
+    # A Hessian that is only near the true one can leave a curvature in c of the wrong sign.
+    curvatures, axes = np.linalg.eigh(reduced[:, 2:])
+    dc = -axes @ (axes.T @ reduced[:, :2] @ mix / (np.abs(curvatures) + NEGLIGIBLE))
+    dys = [-system.solved @ np.append(mix, dc) for system in systems]
+    decrement = -dc @ reduced[:, :2] @ mix + sum(
+        (system.gradients[:, :2] @ mix) @ (system.solved[:, :2] @ mix) for system in systems
+    )
+    points, moved, most, least = [it.point for it in iterates], [], 1.0, 1.0
+    for it, point, dy in zip(iterates, points, dys, strict=True):
+        change = point.dual.matrix(dy) + np.tensordot(dc[: len(point.moves)], point.moves, 1)
+        most = min(most, _room(point.slack, change, point.y, dy * point.dual.signed))
+        advanced, length = it.advanced(change, dy, tau)
+        moved.append(advanced)
+        least = min(least, length)
+
+    merit = sum(point.merit(tau) for point in points)
+    noise = ROUNDING * sum(np.abs(point.dual.bounds) @ np.abs(point.y) for point in points)
+    for length in most * 0.5 ** np.arange(20):
+        trials = [
+            p.dual.at(p.y + length * dy, c + length * dc) for p, dy in zip(points, dys, strict=True)
+        ]
+        if (
+            sum(t.merit(tau) if t else math.inf for t in trials)
+            <= merit - 0.01 * length * decrement + noise
+        ):
+            return (
+                [replace(it, point=t) for it, t in zip(moved, trials, strict=True) if t],
+                c + length * dc,
+                min(length, least),
+            )
+    return None
+
+
+def _parity(request: Request) -> Array:
+    """The multiple of each exposure that is as large as W."""
+    norms = np.linalg.norm([np.linalg.norm(s, axis=(1, 2)) for s in request.stacks], axis=0)
+    return norms[0] / np.where(norms > 0, norms, 1.0)
+
+
+def _begin(request: Request) -> tuple[list[_Iterate], Array]:
+    """Set out from the simplex dual's λ, with A rescaled so that λ averages 1."""
+    start, p, parity = request.start or request.guess, request.settings.p, _parity(request)
+    orders = np.array([len(b.shocks) + 2.0 * len(b.limits or ()) for b in request.blocks])
     memory.require(
-        14.0 * (size + 2 * len(limits or ())) ** 2,
-        f"The dual of a block of {size:,} units, with constraints or at p = ∞,",
+        8 * orders @ orders + 12 * orders.max() ** 2,
+        f"The dual of a block of {max(len(b.shocks) for b in request.blocks):,} units, with "
+        "constraints or at p = ∞,",
         "Split it with blocks= (--blocks), or choose p = 1 or 2 without constraints.",
     )
-    # Rescale A so that the starting λ averages 1. A quarter more keeps M's powers tame.
-    level = diagonal.mean()
-    dual = _Dual(
-        factor / level ** (0.5 / exponent(p)), Limits.none(size) if limits is None else limits, p
-    )
-    start = np.where(dual.signed, 0.01 / max(1, dual.signed.sum()) ** 0.5, 0.0)
-    start[:size] = (diagonal / level + 0.01) * 1.25 ** (1 if math.isinf(p) else 1 / p)
-    while (point := dual.at(start)) is None:
-        start[:size] *= 2
-
-    tau = previous = (0.1 if math.isinf(p) else 0.01) * size / dual.order
-    decrement = math.inf
-    for _ in range(_MAX_STEPS):
-        gradient, step = dual.newton_step(point, tau, previous)
-        before, decrement = decrement, -float(gradient @ step)
-        settled, previous = tau == previous, tau
-        final = 0.3 * max(tol, 1e-12) * (dual.bounds @ point.y) / dual.order
-        last = tau <= 1.5 * final
-        if time.time() > deadline or (last and settled and np.abs(gradient).max() <= 1e-10):
-            break
-        logger.debug("Newton: tau %.1e, decrement %.1e", tau, decrement)
-        moved = _line_search(dual, point, step, tau, decrement)
-        # This near the central path every step gains, until only rounding noise is left.
-        converged = decrement <= 1e-13 * tau or before <= decrement <= 0.01 * tau
-        if last and settled and (moved is None or converged):
-            break
-        point = moved or point
-        if not last and (moved is None or decrement <= max(1.0, 0.01 * dual.order) * tau):
-            tau = max(tau / 10, final)
-    return dual.multipliers(point.y), dual.primal(point, previous)
-
-
-def _line_search(
-    dual: _Dual, point: _Point, step: Array, tau: float, decrement: float
-) -> _Point | None:
-    value = dual.value(point, tau)
-    noise = 1e-14 * np.abs(dual.bounds) @ np.abs(point.y)
-    for length in 0.5 ** np.arange(30):
-        trial = dual.at(point.y + length * step)
-        if trial is not None and dual.value(trial, tau) <= value - 0.1 * length * decrement + noise:
-            return trial
-    return None
+    level = np.concatenate([m.diagonal for m in start.multipliers]).mean() or 1.0
+    scale, c = parity[:, None, None] / level ** (0.5 / exponent(p)), start.c / parity[1:]
+    iterates = []
+    for block, stack, m in zip(request.blocks, request.stacks, start.multipliers, strict=True):
+        dual = Dual(block.rows, scale * stack, p)
+        if dual.limits.normals.shape[1] == dual.size:
+            raise Infeasible
+        point, tau = dual.inside(m.diagonal / level + 0.1, c), 0.5 if math.isinf(p) else 0.1
+        iterates.append(_Iterate(point, tau * point.inverse, tau * point.reciprocal))
+    return iterates, c

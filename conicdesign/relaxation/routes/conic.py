@@ -91,7 +91,7 @@ def _budget(requests: Sequence[Request]) -> int:
 def _accuracy(request: Request) -> float:
     """What to ask of the solver in this round."""
     tol, rounds = request.settings.tol, needs_rounds(request.settings.p)
-    if rounds and request.constrained and request.near is None:
+    if rounds and request.constrained and not request.shared and request.near is None:
         return min(100 * tol, 1e-4)  # A rough guess needs only a rough round.
     # Many cones that share c converge slowly at the end, long after the gap is met.
     slack = 100 if len(request.blocks) > 1 and scs_seconds(request) > 0.25 else 1

@@ -26,7 +26,6 @@ from conicdesign.linalg import (
     psd_factor,
     unit_rows,
 )
-from conicdesign.problem.limits import Limits
 from conicdesign.problem.model import combine
 from conicdesign.relaxation.routes.base import Proposal, Request
 from conicdesign.tolerances import NEGLIGIBLE, TIE, TINY, VANISHING
@@ -47,7 +46,7 @@ class _Cone:
     def __init__(self, request: Request, i: int, offset: int, parity: Array) -> None:
         block, stack, p = request.blocks[i], request.stacks[i], request.settings.p
         size = len(block.shocks)
-        self.block, self.limits = block, Limits.none(size) if block.limits is None else block.limits
+        self.block, self.limits = block, block.rows
         self.lifted = self.limits.normals @ self.limits.normals.T
         factors = stack - stack @ self.lifted
         basis = column_basis(np.hstack(list(parity[:, None, None] * factors)))

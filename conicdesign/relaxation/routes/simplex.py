@@ -15,6 +15,7 @@ from conicdesign import progress
 from conicdesign.certificates.bounds import Multipliers
 from conicdesign.certificates.factors import own_loadings
 from conicdesign.linalg import Array, cholesky, exponent, positive_part, unit_rows
+from conicdesign.problem.program import Block
 from conicdesign.relaxation.routes.base import Proposal, Request, Route, Settings
 from conicdesign.relaxation.routes.search import search_c
 from conicdesign.tolerances import RANK, ROUNDING, TIE, VANISHING
@@ -50,7 +51,12 @@ SIMPLEX = _Simplex()
 
 def _solve(request: Request, tol: float) -> Proposal:
     if request.shared:
-        return search_c(request, lambda parts: [_solve(part, tol) for part in parts], tol)
+        free = replace(request, blocks=[Block(block.shocks) for block in request.blocks])
+        found = search_c(free, lambda parts: [_solve(part, tol) for part in parts], tol)
+        diagonals = (m.diagonal for m in found.multipliers)
+        return replace(
+            found, multipliers=[*map(Multipliers.on_diagonal, request.blocks, diagonals)]
+        )
     near = request.near.multipliers[0].diagonal if request.near else None
     weights, factor = solve_simplex(request.stacks[0][0], request.settings._replace(tol=tol), near)
     return Proposal([factor], [Multipliers.on_diagonal(request.blocks[0], weights)])
