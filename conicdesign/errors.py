@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import time
 import warnings
 from collections.abc import Collection
 from itertools import islice
@@ -31,6 +32,10 @@ class InfeasibleError(ConicDesignError):
 
 class SolverError(ConicDesignError):
     """No solver found a feasible covariance, and none proved that there is none."""
+
+
+class NotFoundError(InfeasibleError, SolverError):
+    """A search found no design that meets the ``constraints``. There may still be one."""
 
 
 class MissingExtraError(ConicDesignError, ImportError):
@@ -87,6 +92,12 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value.__index__())
+
+
+def deadline_after(time_limit: float | None) -> float:
+    """When the time that begins now is up."""
+    seconds = float("inf") if time_limit is None else time_limit
+    return time.time() + check_number("time_limit", seconds, 0, closed=True)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -71,7 +71,7 @@ def command(function: Callable[..., Result]) -> click.Command:
                 result = function(**arguments)
             except ConicDesignError as error:
                 say(f"Error: {error}")
-                sys.exit(1 if isinstance(error, SolverError) else 2)
+                sys.exit(1 if type(error) is SolverError else 2)
             except MemoryError:
                 say("Error: The memory ran out. Use a larger machine, or split the problem.")
                 sys.exit(2)

@@ -124,7 +124,12 @@ _solving = options(
     ),
     option("--solver", type=click.Choice(["auto", "scs", "clarabel", "dual"]), default="auto"),
     option("--tol", type=float, default=1e-6, help="Each block's certified gap. Default 1e-6."),
-    option("--time-limit", type=float, metavar="SECONDS", help="For the relaxed problem."),
+    option(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="For the solve, and again for the lists.",
+    ),
     jobs_option,
 )
 
@@ -207,7 +212,9 @@ def design(
             **{key: given[key] for key in ("solver", "tol", "time_limit")},
             n_jobs=given["jobs"],
         )
-        result = cd.implement(relaxation, method=method, n_jobs=given["jobs"])
+        result = cd.implement(
+            relaxation, method=method, time_limit=given["time_limit"], n_jobs=given["jobs"]
+        )
     cd.save(result, out, force=force)
     say(f"Saved the {result.method} design as {out}.")
     evaluation = cd.evaluate(result)

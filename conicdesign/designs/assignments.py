@@ -4,6 +4,13 @@ import numpy as np
 
 from conicdesign.constraints.rows import Counts
 from conicdesign.linalg import Array
+from conicdesign.tolerances import NEGLIGIBLE, SATISFIED, TIE
+
+_NOISE, _BARRED = 1e-5, np.float32(1e30)
+"""In single precision, a gain that is none and a loss that rules a move out."""
+
+_PATIENCE = 4
+"""A search ends after this many units in a row have failed to gain."""
 
 
 def all_assignments(size: int) -> Array:
@@ -27,7 +34,7 @@ def round_to_counts(margins: Array, counts: Counts, q: float, numbers: Array) ->
         return g
     aims = counts.lower + (numbers < q * counts.matrix.sum(axis=1) - counts.lower)
     aims = np.minimum(aims, counts.upper)
-    order = np.argsort(np.abs(margins), axis=1, kind="stable")
+    order = np.argsort(np.abs(margins), axis=1)
     _sweep(g, order, counts.matrix, aims, aims)
     for _ in range(3):
         _sweep(g, order, counts.matrix, *(side + 0 * aims for side in (counts.lower, counts.upper)))
@@ -44,12 +51,12 @@ def _sweep(g: Array, order: Array, matrix: Array, lower: Array, upper: Array) ->
     totals, rows = g @ matrix.T, np.arange(len(g))
     left = distance(totals, rows)
     for units in order.T:
-        rows = rows[left[rows] > 1e-9]
+        rows = rows[left[rows] > TIE]
         if not len(rows):
             break
         moved = totals[rows] + (1 - 2.0 * g[rows, units[rows]])[:, None] * matrix.T[units[rows]]
         nearer = distance(moved, rows)
-        better = nearer < left[rows] - 1e-12
+        better = nearer < left[rows] - NEGLIGIBLE
         chosen = rows[better]
         totals[chosen], left[chosen] = moved[better], nearer[better]
         g[chosen, units[chosen]] ^= True
@@ -60,29 +67,43 @@ def climb(g: Array, quadratic: Array, linear: Array, counts: Counts, steps: int)
 
     Each step flips the most promising unit not yet tried, alone or with its best partner.
     """
-    g, rows = g.copy(), np.arange(len(g))
     kinds, kind = np.unique(counts.matrix.T, axis=0, return_inverse=True)
-    moves = np.stack([kinds, -kinds])
-    slope, totals = 2.0 * g @ quadratic + linear, g @ counts.matrix.T
-    tried, noise = np.zeros_like(g), 1e-12 * np.abs(quadratic).max()
+    moves, kind = np.stack([kinds, -kinds]), kind.ravel()
+    scale = np.abs(quadratic).max() or 1.0
+    twice, own = (
+        (2 * quadratic / scale).astype(np.float32),
+        np.diag(quadratic / scale).astype(np.float32),
+    )
+    found, left, sign = g.copy(), np.arange(len(g)), 1 - 2 * g.astype(np.float32)
+    slope, totals = g @ twice + (linear / scale).astype(np.float32), g @ counts.matrix.T
+    tried, failures = np.zeros_like(sign), np.zeros(len(g), int)
     for _ in range(steps):
-        sign = 1 - 2.0 * g
-        gain = sign * slope + np.diag(quadratic)
-        first = np.argmax(np.where(tried, -np.inf, gain), axis=1)
-        tried[rows, first] = True
-        after = totals + sign[rows, first, None] * counts.matrix.T[first]
-        further = gain + 2 * sign[rows, first, None] * sign * quadratic[first]
+        rows, gain = np.arange(len(left)), sign * slope + own
+        first = np.argmax(gain + tried, axis=1)
+        tried[rows, first] = -np.inf
+        turn = sign[rows, first, None]
+        after, moved = totals + turn * counts.matrix.T[first], slope + turn * twice[first]
+        further = sign * moved + own
         if len(counts):
             fits = counts.excess(after[:, None, None] + moves) == 0
-            further[~np.where(g, fits[:, 1, kind.ravel()], fits[:, 0, kind.ravel()])] = -np.inf
-        further[rows, first] = np.where(counts.excess(after) == 0, 0, -np.inf)
+            fits = fits if len(kinds) == 1 else fits.take(kind, axis=2)
+            further -= _BARRED * ~((sign > 0) & fits[:, 0] | (sign < 0) & fits[:, 1])
+        further[rows, first] = -_BARRED * (counts.excess(after) > 0)
         second = np.argmax(further, axis=1)
-        better = gain[rows, first] + further[rows, second] > noise
-        for at, units in ((rows[better], first), (rows[better & (second != first)], second)):
-            slope[at] += 2 * sign[at, units[at], None] * quadratic[units[at]]
-            totals[at] += sign[at, units[at], None] * counts.matrix.T[units[at]]
-            g[at, units[at]] ^= True
-    return g
+        better = gain[rows, first] + further[rows, second] > _NOISE
+        swap = (better & (second != first))[:, None] * sign[rows, second, None]
+        np.copyto(slope, moved + swap * twice[second], where=better[:, None])
+        totals[better] = (after + swap * counts.matrix.T[second])[better]
+        for at, units in ((better, first), (swap[:, 0] != 0, second)):
+            sign[at, units[at]] *= -1
+            found[left[at], units[at]] ^= True
+        failures = np.where(better, 0, failures + 1)
+        if not (going := failures < _PATIENCE).any():
+            break
+        if going.mean() < 0.8:
+            left, sign, slope, totals = left[going], sign[going], slope[going], totals[going]
+            tried, failures = tried[going], failures[going]
+    return found
 
 
 def best_of_all(quadratic: Array, linear: Array, counts: Counts, keep: int) -> tuple[float, Array]:
@@ -97,7 +118,7 @@ def best_of_all(quadratic: Array, linear: Array, counts: Counts, keep: int) -> t
     values = np.add.outer(*own) + 2 * left @ quadratic @ right.T
     for row, lower, upper in zip(counts.matrix, counts.lower, counts.upper, strict=True):
         totals = np.add.outer(left @ row, right @ row)
-        values[(totals < lower - 1e-7) | (totals > upper + 1e-7)] = -np.inf
+        values[(totals < lower - SATISFIED) | (totals > upper + SATISFIED)] = -np.inf
     best = np.argpartition(-values.ravel(), min(keep, values.size - 1))[:keep]
     down, across = np.divmod(np.sort(best[np.isfinite(values.ravel()[best])]), len(right))
     return float(values.max()), left[down] | right[across]

@@ -16,9 +16,13 @@ from conicdesign.constraints.rows import Counts
 from conicdesign.linalg import Array, Sparse, column_basis, residualize
 from conicdesign.problem.limits import as_squares
 from conicdesign.problem.program import Block, Nonlinear
+from conicdesign.tolerances import TIE
 
 _MARGINAL_WEIGHT = 30.0
 """Where not everything can be met, this makes the marginals the last to give way."""
+
+_MARGIN = 1e-3
+"""A cut is tighter than it need be by this, so that a finite number of them is enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class Demands:
         size, limits = len(block.shocks), block.rows
         counts = block.counts or Counts(np.zeros((0, size)), np.zeros(0), np.zeros(0))
         counted = column_basis(counts.matrix[counts.lower == counts.upper].T)
-        null = limits.null.T[np.abs(residualize(counted, limits.null)).max(axis=0) > 1e-9]
+        null = limits.null.T[np.abs(residualize(counted, limits.null)).max(axis=0) > TIE]
         demands = cls(q, counts, limits.flat, limits.lower, limits.upper)
         if not null_as_counts:
             return demands.with_row(null.T @ null / max(np.sum(null**2), 1), 0.0)
@@ -70,12 +74,16 @@ class Demands:
             upper=np.append(self.upper, upper),
         )
 
-    def standardize(self, g: Array) -> Array:
+    def standardize(self, g: Array, dtype: type = float) -> Array:
         """x."""
-        return (g - self.q) / math.sqrt(self.q * (1 - self.q))
+        x = np.subtract(g, self.q, dtype=dtype)
+        x /= math.sqrt(self.q * (1 - self.q))
+        return x
 
     def features(self, g: Array) -> Array:
         """x itself unless paired, then x'Bⱼx for each row."""
+        if self.paired and not self.flat.shape[0]:
+            return np.zeros((len(g), 0))
         x, (vectors, weights) = self.standardize(g), self._squares
         rows = weights @ (vectors @ x.T) ** 2
         return np.hstack([x[:, :0] if self.paired else _MARGINAL_WEIGHT * x, rows.T])
@@ -98,22 +106,18 @@ class Demands:
 
 
 def cut(nonlinear: Nonlinear, correlation: Array) -> tuple[Array, float]:
-    """A row that parts C from the nonlinear constraint, through the nearest matrix that meets it.
-
-    The row is a little tighter than it need be, so that a finite number of them is enough.
-    """
+    """A row that parts C from the constraint, through the nearest matrix that meets it."""
     import cvxpy as cp
 
-    from conicdesign.relaxation.routes.solvers import CVXPY_LOCK
+    from conicdesign.relaxation.routes.solvers import CVXPY_LOCK, SOLVERS
 
     at = np.ix_(nonlinear.places, nonlinear.places)
     with CVXPY_LOCK:
         nearest = cp.Variable(correlation[at].shape, symmetric=True)
         limits = [cp.diag(nearest) == 1, *nonlinear.compile(nearest)]
-        cp.Problem(cp.Minimize(cp.norm(nearest - correlation[at], "fro")), limits).solve(
-            cp.SCS, eps=1e-9
-        )
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(nearest - correlation[at])), limits)
+        SOLVERS["scs"].solve(problem, _MARGIN / 1000, math.inf)
     away, row = correlation[at] - nearest.value, np.zeros_like(correlation)
     away /= np.linalg.norm(away)
     np.add.at(row, at, away)
-    return row, float(np.sum(away * nearest.value)) - 1e-3
+    return row, float(np.sum(away * nearest.value)) - _MARGIN

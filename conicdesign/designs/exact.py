@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from conicdesign import parallel
+from conicdesign import parallel, progress
 from conicdesign.certificates.bounds import Multipliers, best_bound
 from conicdesign.certificates.certificate import certificate_of
 from conicdesign.certificates.proof import Proof
@@ -23,7 +23,8 @@ from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.designs.assignments import best_of_all
 from conicdesign.designs.demands import Demands
 from conicdesign.designs.design import Design
-from conicdesign.designs.mixture import Mixture
+from conicdesign.designs.mixture import Effort
+from conicdesign.designs.weighted import Mixture
 from conicdesign.errors import warn
 from conicdesign.linalg import Array
 from conicdesign.problem.model import combine
@@ -91,7 +92,7 @@ def hull_limit(block: Block, q: float, matrix: Array, shift: Array) -> tuple[flo
     return top + constant, best
 
 
-def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], n_jobs: int | None) -> Design:
+def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], effort: Effort) -> Design:
     """Improve feasible lists until no assignment at all could improve them further."""
     proof = relaxation.certificate._proof
     program = proof.program
@@ -101,7 +102,12 @@ def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], n_jobs: int | 
     ]
     groups = [known] if len(proof.c) else [[solved] for solved in known]
     results = list(
-        parallel.run(partial(_generate, p=program.model.p), groups, n_jobs, "Solving exactly")
+        parallel.run(
+            partial(_generate, p=program.model.p, effort=effort),
+            groups,
+            effort.n_jobs,
+            "Solving exactly",
+        )
     )
     solved, gap = [s for group, _ in results for s in group], max(gap for _, gap in results)
     if gap > _TOL:
@@ -116,13 +122,13 @@ def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], n_jobs: int | 
     return Design(relaxation.problem, "exact", moments, certificate, [s.shift for s in solved])
 
 
-def _generate(known: list[_Solved], p: float) -> tuple[list[_Solved], float]:
+def _generate(known: list[_Solved], p: float, effort: Effort) -> tuple[list[_Solved], float]:
     """The best lists for blocks that share c, and their gap."""
     best = bound = [_bounded(s.mixture, s.multipliers, s.shift, s.c, p) for s in known]
     lists, c, lower = [s.mixture for s in known], known[0].c, _value(known, p)
     starts = [mixture.factor() for mixture in lists]
-    for _ in range(_ROUNDS):
-        if lower >= (1 - _TOL / 2) * sum(s.upper for s in bound):
+    for _ in progress.steps(iter(range(_ROUNDS)), "exact method"):
+        if lower >= (1 - _TOL / 2) * sum(s.upper for s in bound) or effort.expired:
             break
         hulls = [_Hull(mixture) for mixture in lists]
         blocks, stacks = list(map(_within, lists, hulls)), [mixture.factors for mixture in lists]

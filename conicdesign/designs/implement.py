@@ -12,12 +12,16 @@ from conicdesign.covariance import Covariance
 from conicdesign.designs import exact, mixture
 from conicdesign.designs.design import Design
 from conicdesign.designs.gaussian import round_factor
+from conicdesign.designs.mixture import Effort
 from conicdesign.designs.parts import Listed, Part
+from conicdesign.designs.weighted import ENUMERATED, Mixture
 from conicdesign.errors import (
     InfeasibleError,
     InputError,
+    NotFoundError,
     TooLargeError,
     check_choice,
+    deadline_after,
     listing,
     warn,
 )
@@ -34,6 +38,7 @@ def implement(
     relaxation: Relaxation,
     *,
     method: str = "auto",
+    time_limit: float | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> Design:
@@ -47,13 +52,17 @@ def implement(
         for each block of up to 2,000 units: it keeps every constraint and has a lower variance.
         ``"exact"`` finds the best of all 0/1 designs, for blocks of up to 20 units. ``"auto"``
         rounds if that keeps every constraint, and else uses mixtures for the constrained blocks.
+    time_limit
+        Seconds after which lists are no longer improved. They still keep every constraint, but
+        then depend on the machine's speed. Drawing the first lists is not cut short.
     n_jobs, progress
         As for :func:`solve`.
 
     Raises
     ------
     InfeasibleError
-        If no 0/1 design was found to meet a constraint. It gives the closest value reached.
+        If no 0/1 design was found to meet a constraint. It gives the closest value reached. Unless
+        every assignment was tried that is no proof, and the error is a :class:`SolverError` too.
     TooLargeError
         Before any work, if a block is too large for the method.
     """
@@ -62,9 +71,16 @@ def implement(
             f"Expected a Relaxation, not a {type(relaxation).__name__}. Use solve(problem)."
         )
     check_choice("method", method, METHODS)
+    parallel.check_jobs(n_jobs)
+    effort = Effort(n_jobs, deadline_after(time_limit))
     blocks = relaxation.certificate._proof.program.blocks
     with parallel.threads_for(max(len(block.shocks) for block in blocks)):
-        design = _implement(relaxation, blocks, method, n_jobs)
+        design = _implement(relaxation, blocks, method, effort)
+    if effort.expired and design.method != "gaussian":
+        warn(
+            "The time limit was reached. The design keeps every constraint, but more time may "
+            "lower its variance."
+        )
     for label, how in design._broken.items():
         warn(
             f"Gaussian rounding breaks {label!r}: {how} (the relaxation has "
@@ -75,7 +91,7 @@ def implement(
 
 
 def _implement(
-    relaxation: Relaxation, blocks: Sequence[Block], method: str, n_jobs: int | None
+    relaxation: Relaxation, blocks: Sequence[Block], method: str, effort: Effort
 ) -> Design:
     counted = any(block.counts is not None and len(block.shocks) > 1 for block in blocks)
     if method == "gaussian" or (method == "auto" and not counted):
@@ -96,18 +112,18 @@ def _implement(
         relaxation.q,
         model.p,
         proof.c,
-        n_jobs,
+        effort,
         move_c=len(listed) == len(blocks),
     )
     design = _assemble(
         relaxation, "mixture", dict(zip(listed, (m.part() for m in mixtures), strict=True))
     )
-    _require_kept(design, all(m.feasible for m in mixtures))
+    _require_kept(design, [m for m in mixtures if not m.feasible], effort)
     for b, found in zip(listed, mixtures, strict=True):
         _require_variety(relaxation, blocks[b], np.asarray(proof.factors[b]), found.part())
     if method == "exact":
-        design = exact.optimize(relaxation, mixtures, n_jobs)
-        _require_kept(design, True)
+        design = exact.optimize(relaxation, mixtures, effort)
+        _require_kept(design, [], effort)
     return design
 
 
@@ -146,7 +162,7 @@ def _require_variety(relaxation: Relaxation, block: Block, relaxed: Array, part:
         return
     constraints, slack = relaxation.problem._constraints, relaxation.constraints.slack
     labels = [k for k, c in constraints.items() if slack[k] < 1e-6 and not sets_share(c)]
-    raise InfeasibleError(
+    raise (InfeasibleError if len(block.shocks) <= ENUMERATED else NotFoundError)(
         f"The only 0/1 design found to meet {listing(labels)} treats all {len(block.shocks):,} "
         "units of a block or none. Exact balance on a continuous covariate seldom allows another. "
         "Loosen the limit.",
@@ -154,14 +170,14 @@ def _require_variety(relaxation: Relaxation, block: Block, relaxed: Array, part:
     )
 
 
-def _require_kept(design: Design, marginals_met: bool) -> None:
+def _require_kept(design: Design, failed: Sequence[Mixture], effort: Effort) -> None:
     """Merged units agree in every draw, so they only seem not to when the marginals are off."""
     constraints = design.problem._constraints
     merges = [
         label for label, constraint in constraints.items() if isinstance(constraint, Together)
     ]
     broken = {label: how for label, how in design._broken.items() if label not in merges}
-    if marginals_met and not broken:
+    if not failed and not broken:
         return
     closest = "; ".join(f"{label!r}: {how}" for label, how in broken.items())
     remedy = "Loosen or remove a constraint."
@@ -171,8 +187,16 @@ def _require_kept(design: Design, marginals_met: bool) -> None:
             "instead, make them the intervention units, or use cluster(..., fixed_count=True) "
             "(--method complete-cluster)."
         )
-    raise InfeasibleError(
-        "The relaxation meets the constraints, but no 0/1 design was found that does. The closest "
-        f"one misses {closest or 'the probability of treatment'}. {remedy}",
+    found = f"The closest one misses {closest or 'the probability of treatment'}."
+    if any(m.demands.size <= ENUMERATED and not m.block.nonlinear for m in failed):
+        raise InfeasibleError(
+            f"The relaxation meets the constraints, but no 0/1 design does. {found} {remedy}",
+            broken or constraints,
+        )
+    if effort.expired:
+        remedy = "Raise time_limit (--time-limit), which cut it short."
+    raise NotFoundError(
+        f"The search found no 0/1 design that meets the constraints, though there may be one. "
+        f"{found} {remedy} A list of your own can be used with from_assignments (--method listed).",
         broken or constraints,
     )

@@ -2,109 +2,52 @@
 
 Weights follow the multiplicative rule w ← w·(x'∇J x / mean)^η, tilted back onto the limits at
 each step. Between such steps, the list gains assignments that climb x'∇J x less the limits' price.
+Single precision steers all that, and the limits are met in double.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy.linalg
 
-from conicdesign import memory, parallel
-from conicdesign.criterion.objective import Cell, Optimum, optimal_instrument
-from conicdesign.designs import assignments
-from conicdesign.designs.demands import Demands, cut
-from conicdesign.designs.gaussian import round_factor
-from conicdesign.designs.parts import Listed, distinct
-from conicdesign.designs.stream import uniforms
-from conicdesign.designs.tilt import Tilt, tilt
-from conicdesign.linalg import Array, exponent, psd_factor, slices
+from conicdesign import memory, parallel, progress
+from conicdesign.criterion.objective import Cell, optimal_instrument, trace_power
+from conicdesign.designs.seeding import first_list, kept_within
+from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
+from conicdesign.linalg import Array, exponent, slices
 from conicdesign.problem.model import combine
 from conicdesign.problem.program import Block
 
-MET = 1e-10
-"""The largest violation of a scaled limit by a finished list."""
+logger = logging.getLogger(__name__)
 
-_ENUMERATED = 9
-_ROUNDS, _STEPS = 16, 6
+_ROUNDS = 16
+
 _WORK = 3e10
 """Large blocks get fewer rounds, so that rounds·length·size² stays near this."""
 
+_LARGE = 300
+"""Past this many shocks and rows, a round takes three steps on the weights, and not six."""
 
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """One block's list as it is being optimised. ``factors`` is the stack (A, A_U, …)."""
+_WORTHWHILE = 1e-4, 8e-4
+"""The share of the variance that a round must save for there to be another: from the first in a
+problem of up to 500 units, and more in step with its size, up to the second."""
 
-    block: Block
-    factors: Array
-    demands: Demands
-    g: Array
-    features: Array
-    state: Tilt
 
-    @property
-    def weights(self) -> Array:
-        """The probability of each assignment."""
-        return np.exp(self.state.log_weights)
+class Effort(NamedTuple):
+    """The workers and the time that may go into a design."""
+
+    n_jobs: int | None
+    deadline: float
 
     @property
-    def feasible(self) -> bool:
-        """Whether the list meets the marginals and the linear limits."""
-        return self.state.violation <= MET
-
-    def factor(self) -> Array:
-        """F with FF' the list's correlation matrix."""
-        x = self.demands.standardize(self.g) * np.sqrt(self.weights)[:, None]
-        return psd_factor(x.T @ x)
-
-    def part(self) -> Listed:
-        """The list as part of a design."""
-        g, weights = self.g[self.weights > 0], self.weights[self.weights > 0]
-        if self.demands.paired:
-            g, weights = np.vstack([g, ~g]), np.tile(weights, 2)
-        return Listed(self.block.shocks, g, weights / weights.sum())
-
-    def tilted(
-        self, log_weights: Array, theta: Array, tol: float = MET / 10, steps: int = 60
-    ) -> Self:
-        """With the nearest weights that meet the limits."""
-        return replace(
-            self, state=tilt(log_weights, self.features, self.demands.limits, theta, tol, steps)
-        )
-
-    def extended(self, g: Array, share: float) -> Self:
-        """With those of ``g`` that are new, which together get about ``share`` of the weight."""
-        pool = np.vstack([self.g, g ^ g[:, :1] if self.demands.paired else g])
-        first = np.sort(distinct(pool)[0])
-        new = pool[first[first >= len(self.g)]]
-        logs = np.append(self.state.log_weights, np.full(len(new), np.log(share / max(len(g), 1))))
-        features = np.vstack([self.features, self.demands.features(new)])
-        return replace(
-            self,
-            g=np.vstack([self.g, new]),
-            features=features,
-            state=replace(self.state, log_weights=logs),
-        )
-
-    def pruned(self, length: int) -> Self:
-        """With the ``length`` heaviest assignments, less any that weigh next to nothing."""
-        logs = self.state.log_weights
-        keep = np.sort(np.argsort(-logs, kind="stable")[:length])
-        keep = keep[logs[keep] > logs.max() + np.log(1e-9)]
-        state = replace(self.state, log_weights=logs[keep])
-        return replace(self, g=self.g[keep], features=self.features[keep], state=state)
-
-    def settled(self) -> Self:
-        """With the limits met to full precision. The prices θ stay as they were."""
-        exact = self.tilted(self.state.log_weights, 0 * self.state.theta)
-        return replace(exact, state=replace(exact.state, theta=self.state.theta))
-
-
-def list_length(demands: Demands) -> int:
-    """How many assignments a block's list may hold."""
-    return max(25 * min(demands.size, 60), 8 * demands.size) + min(demands.limits.shape[1], 2000)
+    def expired(self) -> bool:
+        """Whether the time limit has passed."""
+        return time.time() > self.deadline
 
 
 def optimize(
@@ -114,14 +57,11 @@ def optimize(
     q: float,
     p: float,
     c: Array,
-    n_jobs: int | None,
+    effort: Effort,
     *,
     move_c: bool,
 ) -> list[Mixture]:
-    """A list for each block, from the ``relaxed`` factors. One that is not feasible came closest.
-
-    All blocks share c, so they advance a round at a time while it follows them.
-    """
+    """A list for each block, near its ``relaxed`` factor. One that is infeasible came closest."""
     sizes = np.array([len(block.shocks) for block in blocks], float)
     rows = np.array([len(block.limits or ()) for block in blocks]) + sizes
     memory.require(
@@ -129,28 +69,50 @@ def optimize(
         f"Lists of assignments for {sizes.sum():,.0f} units",
         "Use method='gaussian' (--method gaussian), or a standard design.",
     )
-
-    def each(function: partial[list[Mixture]], items: Sequence[object]) -> list[Mixture]:
-        batches = [items[span] for span in slices(len(items), 1 if sizes.max() > 200 else 20)]
-        done = parallel.run(function, batches, n_jobs, "Listing assignments")
-        return [mixture for batch in done for mixture in batch]
-
-    mixtures = each(partial(_begin_all, q=q), list(zip(blocks, stacks, relaxed, strict=True)))
+    begin = partial(first_list, q=q, deadline=effort.deadline)
+    mixtures = _each(begin, blocks, stacks, relaxed, n_jobs=effort.n_jobs)
     if not all(mixture.feasible for mixture in mixtures):
         return mixtures
-    if not (move_c and len(c)):
-        return each(partial(_improve_all, rounds=range(_ROUNDS), c=c, p=p), mixtures)
+    if move_c and len(c):
+        return _ascend(mixtures, c, p, effort)
+    alone = [[replace(m, factors=combine(m.factors, c)[None])] for m in mixtures]
+    ascend = partial(_ascend, c=c[:0], p=p, effort=effort)
+    found = _each(ascend, alone, n_jobs=effort.n_jobs)
+    return [replace(m, factors=stack) for (m,), stack in zip(found, stacks, strict=True)]
 
-    # Steps at a stale c can overshoot, so a round that does not pay is taken back and slowed.
-    best, pace = _optimum(mixtures, p), 1.0
-    for number in range(max(map(_rounds, mixtures))):
-        trial = each(partial(_improve_all, rounds=[number], c=c, p=p, pace=pace), mixtures)
-        found = _optimum(trial, p)
-        if found.value > best.value:
-            mixtures, best, pace = trial, found, min(1.2 * pace, 1.0)
-        else:
-            pace /= 2
-        c = (best.c + found.c + c) / 3
+
+def _each(function: Callable[..., Any], *columns: Sequence[Any], n_jobs: int | None) -> list[Any]:
+    """``map``, in at most 50 batches."""
+    rows = list(zip(*columns, strict=True))
+    batches = [rows[span] for span in slices(len(rows), 1 + len(rows) // 50)]
+    done = parallel.run(partial(_apply, function), batches, n_jobs, "lists")
+    return [result for batch in done for result in batch]
+
+
+def _apply(function: Callable[..., Any], batch: Sequence[tuple[Any, ...]]) -> list[Any]:
+    return [function(*arguments) for arguments in batch]
+
+
+def _ascend(anchors: list[Mixture], c: Array, p: float, effort: Effort) -> list[Mixture]:
+    """Improve lists that share c a round at a time, while c follows them.
+
+    Steps at a stale c can overshoot, so a round that does not pay is taken back and slowed.
+    """
+    mixtures, (best, best_c), pace = anchors, _optimum(anchors, c, p), 1.0
+    worthwhile = np.clip(_WORTHWHILE[0] * sum(m.demands.size for m in anchors) / 500, *_WORTHWHILE)
+    for number in progress.steps(range(max(map(_rounds, anchors))), "round"):
+        if effort.expired:
+            break
+        improve = partial(_round, number=number, c=c, p=p, pace=pace, effort=effort)
+        trial = _each(improve, mixtures, anchors, n_jobs=effort.n_jobs)
+        value, own_c = _optimum(trial, c, p)
+        gain = (value - best) / (best or 1.0) / exponent(p)
+        logger.debug("Mixtures, round %d: %.2g saved at a pace of %.2g", number, gain, pace)
+        if gain > 0:
+            mixtures, best, best_c = trial, value, own_c
+        if number > 1 and abs(gain) <= worthwhile * pace:
+            break
+        pace, c = min(1.2 * pace, 1.0) if gain > 0 else pace / 2, (best_c + own_c + c) / 3
     return mixtures
 
 
@@ -160,135 +122,50 @@ def _rounds(mixture: Mixture) -> int:
     return min(max(affordable, 3), _ROUNDS) if size > 1 else 0
 
 
-def _optimum(mixtures: Sequence[Mixture], p: float) -> Optimum:
-    return optimal_instrument([Cell.closed(m.factors @ m.factor()) for m in mixtures], p)
+def _optimum(mixtures: Sequence[Mixture], near: Array, p: float) -> tuple[float, Array]:
+    """J and its c."""
+    cells = [Cell.closed(m.factors @ m.factor()) for m in mixtures]
+    if not len(near):
+        return sum(trace_power(cell.loadings[0], p) for cell in cells), near
+    found = optimal_instrument(cells, p, near, 1e-3)
+    return found.value, found.c
 
 
-def _begin_all(items: Sequence[tuple[Block, Array, Array]], q: float) -> list[Mixture]:
-    return [_within_nonlinear(_made_feasible(_begin(*item, q))) for item in items]
-
-
-def _improve_all(
-    mixtures: Sequence[Mixture], rounds: Sequence[int], c: Array, p: float, pace: float = 1.0
-) -> list[Mixture]:
-    improved = []
-    for mixture in mixtures:
-        for number in rounds:
-            if number < _rounds(mixture):
-                trial = _within_nonlinear(
-                    _improve(mixture, number, combine(mixture.factors, c), p, pace)
-                )
-                mixture = trial if trial.feasible else mixture
-        improved.append(mixture)
-    return improved
-
-
-def _begin(block: Block, factors: Array, relaxed: Array, q: float) -> Mixture:
-    """All assignments of a small block, or else Gaussian draws that are mended to the counts.
-
-    If none meets the counts, the list is of those that do not, to show how near they come.
-    """
-    demands = Demands.of(block, q)
-    g = _candidates(demands, relaxed)
-    if len(g) <= (0 if demands.size <= _ENUMERATED else list_length(demands) // 20):
-        demands = Demands.of(block, q, null_as_counts=False)
-        g = _candidates(demands, relaxed)
-    if not len(g):
-        demands = Demands.of(replace(block, counts=None), q, null_as_counts=False)
-        g = _candidates(demands, relaxed)
-    features = np.zeros((0, demands.limits.shape[1]))
-    state = Tilt(np.zeros(0), np.zeros(features.shape[1]), np.inf)
-    return Mixture(block, factors, demands, g[:0], features, state).extended(g, 1.0)
-
-
-def _candidates(demands: Demands, relaxed: Array) -> Array:
-    size, counts = demands.size, demands.counts
-    if size <= _ENUMERATED:
-        g = assignments.all_assignments(size)
-        return g[assignments.meets(g, counts)]
-    numbers = uniforms(0, slice(0, list_length(demands)), 2 * size + len(counts))
-    normals, jitter = ndtri(numbers[:, :size]), ndtri(numbers[:, size : 2 * size])
-    # A little noise varies the draws even where the relaxed matrix has a low rank.
-    latent = round_factor(np.arange(size), relaxed, demands.q).latent(normals) + 0.02 * jitter
-    return assignments.round_to_counts(
-        latent + ndtri(demands.q), counts, demands.q, numbers[:, 2 * size :]
-    )
-
-
-def _made_feasible(mixture: Mixture) -> Mixture:
-    """Add the assignments that the limits call for, until they are met or no nearer."""
-    history: list[float] = []
-    while True:
-        mixture = mixture.tilted(np.zeros(len(mixture.g)), 0 * mixture.state.theta, steps=40)
-        history.append(mixture.state.violation)
-        stalled = len(history) > 4 and history[-1] > 0.9 * history[-5]
-        if mixture.feasible or stalled or mixture.demands.size <= _ENUMERATED:
-            return mixture
-        quadratic, linear = mixture.demands.penalty(mixture.state.theta)
-        everyone = np.full(len(mixture.g), 1 / len(mixture.g))
-        found = _search(
-            mixture, (mixture.weights + everyone) / 2, -quadratic, -linear, len(history)
-        )
-        mixture = mixture.extended(found, 1.0)
-
-
-def _within_nonlinear(mixture: Mixture) -> Mixture:
-    """Add rows that cut off the list's correlation matrix until the nonlinear constraints hold."""
-    for _ in range(200 if mixture.block.nonlinear else 0):
-        factor = mixture.factor()
-        broken = [n for n in mixture.block.nonlinear if n.violation(factor) > 1e-7]
-        if not broken or not mixture.feasible:
-            return mixture
-        demands = mixture.demands.with_row(*cut(broken[0], factor @ factor.T))
-        mixture = replace(
-            mixture,
-            demands=demands,
-            features=demands.features(mixture.g),
-            state=replace(mixture.state, theta=np.append(mixture.state.theta, 0.0)),
-        ).settled()
-        mixture = mixture if mixture.feasible else _made_feasible(mixture)
-    if mixture.block.nonlinear:
-        return replace(mixture, state=replace(mixture.state, violation=np.inf))
-    return mixture
-
-
-def _improve(mixture: Mixture, number: int, exposure: Array, p: float, pace: float) -> Mixture:
-    """One round: new assignments, some steps on the weights, and the limits met again."""
-    demands, rate = mixture.demands, pace * min(p + 0.8, 4.0)
+def _round(
+    mixture: Mixture, anchor: Mixture, number: int, c: Array, p: float, pace: float, effort: Effort
+) -> Mixture:
+    """New assignments, some steps on the weights, and the limits met again."""
+    exposure = combine(mixture.factors, c)
+    if number >= _rounds(mixture) or effort.expired or not exposure.any():
+        return mixture
+    exposure = (exposure / np.abs(exposure).max()).astype(np.float32)
+    trial, demands, rate = mixture, mixture.demands, pace * min(p + 0.8, 4.0)
+    loadings = demands.standardize(trial.g, np.float32) @ exposure.T
     if number == 0:
-        mixture = replace(mixture, state=replace(mixture.state, theta=0 * mixture.state.theta))
-    elif demands.size > _ENUMERATED:
-        loadings = demands.standardize(mixture.g) @ exposure.T
-        root = _gradient_root(loadings, mixture.weights, p).T @ exposure
-        quadratic, linear = demands.penalty(mixture.state.theta / rate)
-        found = _search(mixture, mixture.weights, root.T @ root - quadratic, -linear, number)
-        mixture = mixture.extended(found, 0.3 * pace / number)
+        trial = replace(trial, state=replace(trial.state, theta=0 * trial.state.theta))
+    elif demands.size > ENUMERATED:
+        root = _gradient_root(loadings, trial.weights, p).T @ exposure
+        found = trial.climbed(trial.starts(trial.weights, number), root.T @ root, 1 / rate)
+        trial = trial.extended(found, 0.3 * pace / number)
+        new = demands.standardize(trial.g[len(loadings) :], np.float32)
+        loadings = np.vstack([loadings, new @ exposure.T])
 
-    loadings = demands.standardize(mixture.g) @ exposure.T
-    for _ in range(_STEPS):
-        weights, theta = mixture.weights / mixture.weights.sum(), mixture.state.theta
-        price = mixture.features @ theta
-        gain = np.sum((loadings @ _gradient_root(loadings, weights, p)) ** 2, axis=1) - price / rate
+    for _ in range(3 if demands.size + len(demands.lower) > _LARGE else 6):
+        weights, theta = trial.weights / trial.weights.sum(), trial.state.theta
+        price, whitened = trial.features @ theta, loadings @ _gradient_root(loadings, weights, p)
+        gain = np.einsum("ij,ij->i", whitened, whitened) - price / rate
         step = rate * np.log1p(np.maximum(gain - weights @ gain, -0.9))
-        mixture = mixture.tilted(mixture.state.log_weights + step + price, theta, 1e-3, 5)
-    return mixture.pruned(list_length(demands)).settled()
+        trial = trial.tilted(trial.state.log_weights + step + price, theta, 1e-3, 5)
+    trial = kept_within(trial.pruned(list_length(demands)).settled(), anchor)
+    return trial if trial.feasible else mixture
 
 
 def _gradient_root(loadings: Array, weights: Array, p: float) -> Array:
     """R with RR' = S^(a−1)/tr Sᵃ for S = Σᵢ wᵢ·yᵢyᵢ', so that ‖R'y‖² averages 1."""
-    scaled = loadings * np.sqrt(weights)[:, None]
-    values, vectors = np.linalg.eigh(scaled.T @ scaled)
+    # Products of smaller weights would be subnormal numbers, which are very slow.
+    scaled = loadings * np.sqrt(np.maximum(weights, 1e-20), dtype=np.float32)[:, None]
+    values, vectors = scipy.linalg.eigh(scaled.T @ scaled, driver="evd", check_finite=False)
     if not values.max(initial=0) > 0:
         return 0 * vectors
-    values = np.maximum(values, 1e-10 * values[-1])
+    values = np.maximum(values, 1e-6 * values[-1])
     return vectors * np.sqrt(values ** (exponent(p) - 1) / np.sum(values ** exponent(p)))
-
-
-def _search(mixture: Mixture, weights: Array, quadratic: Array, linear: Array, seed: int) -> Array:
-    """Assignments with a high x'Hx + h'x, from starts that are drawn with ``weights``."""
-    demands = mixture.demands
-    count = min(list_length(demands) // 4, 1000)
-    places = (np.arange(count) + uniforms(seed, slice(0, 1), 1)[0, 0]) / count
-    starts = mixture.g[np.searchsorted(np.cumsum(weights)[:-1], places)]
-    quadratic, linear, _ = demands.in_terms_of_g(quadratic, linear)
-    return assignments.climb(starts, quadratic, linear, demands.counts, min(demands.size, 30))

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from conicdesign.linalg import Array, psd_solver
+from conicdesign.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +26,15 @@ def tilt(
     meet the limits, θ grows along the violation, which tells what the list lacks.
     """
     lower, upper = limits
+    rough = np.float32 if tol > 1e-6 else float
     equal = lower == upper
 
     def dual(theta: Array) -> tuple[float, Array]:
         logs = log_weights - features @ theta
-        total, used = logsumexp(logs), theta != 0
+        total, used = logs.max() + np.log(np.exp(logs - logs.max()).sum()), theta != 0
         return total + theta[used] @ np.where(theta > 0, upper, lower)[used], logs - total
 
-    value, logs = dual(theta)
+    (value, logs), caution = dual(theta), 0.05
     for remaining in range(steps, -1, -1):
         weights = np.exp(logs)
         means = weights @ features
@@ -43,16 +44,20 @@ def tilt(
         residual = (means - np.where(side > 0, upper, lower))[free]
         if not remaining or np.abs(residual).max(initial=0) <= tol:
             break
-        centred = (features[:, free] - means[free]) * np.sqrt(weights)[:, None]
-        damping = (0.05 * np.linalg.norm(residual) + 1e-13) * np.eye(len(residual))
+        centred = np.subtract(
+            features if free.all() else features[:, free], means[free], dtype=rough
+        )
+        centred *= np.sqrt(np.maximum(weights, 1e-20), dtype=rough)[:, None]
+        damping = (caution * np.linalg.norm(residual) + ROUNDING) * np.eye(len(residual))
         step = np.zeros(len(theta))
         step[free] = psd_solver(centred.T @ centred + damping)(residual)
         for length in 0.5 ** np.arange(20):
             trial = theta + length * step
             trial[(trial * side < 0) & ~equal] = 0
             trial_value, trial_logs = dual(trial)
-            if trial_value <= value + 1e-14 * (1 + np.abs(theta).sum()):
+            if trial_value <= value + ROUNDING / 10 * (1 + np.abs(theta).sum()):
                 theta, value, logs = trial, trial_value, trial_logs
+                caution = max(caution / 3 / length**2, 1e-8)
                 break
         else:
             break

@@ -2,12 +2,11 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable
 from functools import cache
 
 from conicdesign.constraints.count import fixes_total
-from conicdesign.errors import check_choice, check_number, warn
+from conicdesign.errors import check_choice, check_number, deadline_after, warn
 from conicdesign.linalg import exponent
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.progress import reporting
@@ -60,10 +59,7 @@ def solve(
     """
     check_problem(problem)
     check_choice("solver", solver, ("auto", "dual", *SOLVERS))
-    seconds = (
-        math.inf if time_limit is None else check_number("time_limit", time_limit, 0, closed=True)
-    )
-    settings = Settings(problem.p, check_number("tol", tol, 0, 1), time.time() + seconds)
+    settings = Settings(problem.p, check_number("tol", tol, 0, 1), deadline_after(time_limit))
 
     @cache
     def at(q: float) -> Relaxation | None:

@@ -1,0 +1,125 @@
+"""Finding a list of assignments that meets a block's constraints, and keeping it so."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from conicdesign import progress
+from conicdesign.designs import assignments
+from conicdesign.designs.demands import Demands, cut
+from conicdesign.designs.tilt import Tilt
+from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
+from conicdesign.linalg import Array, psd_factor
+from conicdesign.problem.program import Block, Nonlinear
+from conicdesign.tolerances import SATISFIED
+
+_CUTS = 200
+"""The most rows that are added to find a first list within the nonlinear constraints."""
+
+
+def first_list(block: Block, factors: Array, relaxed: Array, q: float, deadline: float) -> Mixture:
+    """A list near the ``relaxed`` factor. If it is not feasible, it came closest."""
+    mixture = _made_feasible(_drawn(block, factors, relaxed, q), deadline)
+    for _ in range(_CUTS):
+        if not mixture.feasible or not (broken := _broken(block, mixture.correlation())):
+            return mixture
+        if time.time() > deadline:
+            break
+        mixture = _cut_off(mixture, broken)
+        mixture = mixture if mixture.feasible else _made_feasible(mixture, deadline)
+    return replace(mixture, state=replace(mixture.state, violation=np.inf))
+
+
+def kept_within(mixture: Mixture, anchor: Mixture) -> Mixture:
+    """The list within the nonlinear constraints, which the ``anchor`` meets.
+
+    Rows that cut off its C bring it near, and a little of the anchor takes it the rest of the way.
+    """
+    if not mixture.block.nonlinear or not mixture.feasible:
+        return mixture
+    block, safe = mixture.block, anchor.correlation()
+    for _ in range(_CUTS // 20):
+        own = mixture.correlation()
+        if not (broken := _broken(block, own)):
+            return mixture
+        nearly = not _broken(block, 0.95 * own + 0.05 * safe)
+        if not (tighter := _cut_off(mixture, broken)).feasible:
+            break
+        mixture = tighter
+        if nearly:
+            break
+    own, low, high = mixture.correlation(), 0.0, 1.0
+    for _ in range(9):
+        share = (low + high) / 2
+        low, high = (share, high) if _broken(block, own + share * (safe - own)) else (low, share)
+    return mixture.blended(anchor, high)
+
+
+def _broken(block: Block, correlation: Array) -> Nonlinear | None:
+    factor = psd_factor(correlation) if block.nonlinear else correlation
+    return next((n for n in block.nonlinear if n.violation(factor) > SATISFIED), None)
+
+
+def _cut_off(mixture: Mixture, broken: Nonlinear) -> Mixture:
+    demands = mixture.demands.with_row(*cut(broken, mixture.correlation()))
+    row = replace(demands, flat=demands.flat[[-1]]).features(mixture.g)[:, -1]
+    state = replace(mixture.state, theta=np.append(mixture.state.theta, 0.0))
+    features = np.column_stack([mixture.features, row])
+    return replace(mixture, demands=demands, features=features, state=state).settled()
+
+
+def _drawn(block: Block, factors: Array, relaxed: Array, q: float) -> Mixture:
+    """All assignments of a small block, or else Gaussian draws that are mended to the counts.
+
+    If none meets the counts, the list is of those that do not, to show how near they come.
+    """
+    demands = Demands.of(block, q)
+    g = _candidates(demands, relaxed, 0)
+    if len(g) <= (0 if demands.size <= ENUMERATED else list_length(demands) // 20):
+        demands = Demands.of(block, q, null_as_counts=False)
+        g = _candidates(demands, relaxed, 0)
+    if not len(g):
+        demands = Demands.of(replace(block, counts=None), q, null_as_counts=False)
+        g = _candidates(demands, relaxed, 0)
+    features = np.zeros((0, demands.limits.shape[1]))
+    state = Tilt(np.zeros(0), np.zeros(features.shape[1]), np.inf)
+    return Mixture(block, factors, demands, g[:0], features, state).extended(g, 1.0)
+
+
+def _candidates(demands: Demands, relaxed: Array, seed: int, count: int | None = None) -> Array:
+    size, counts = demands.size, demands.counts
+    if size <= ENUMERATED:
+        g = assignments.all_assignments(size)
+        return g[assignments.meets(g, counts)]
+    random, count = np.random.Generator(np.random.PCG64(seed)), count or list_length(demands)
+    # A little noise varies the draws even where the relaxed matrix has a low rank.
+    values, vectors = np.linalg.eigh(relaxed @ relaxed.T)
+    root = (vectors * np.sqrt(np.maximum(values, 0) + 0.02**2)).astype(np.float32)
+    latent = random.standard_normal((count, size), np.float32) @ (
+        root @ vectors.T.astype(np.float32)
+    )
+    numbers = random.random((count, len(counts)))
+    return assignments.round_to_counts(latent + float(ndtri(demands.q)), counts, demands.q, numbers)
+
+
+def _made_feasible(mixture: Mixture, deadline: float) -> Mixture:
+    """Add the assignments that the limits call for, until they are met or long no nearer.
+
+    Half of the searches set out afresh, since those of the list soon have no better neighbour.
+    """
+    demands, history = mixture.demands, []
+    patience = 5 if demands.size > 200 or len(demands.lower) > 50 else 20
+    with progress.phase("meeting the constraints") as phase:
+        while True:
+            mixture = mixture.tilted(np.zeros(len(mixture.g)), 0 * mixture.state.theta, steps=40)
+            history.append(mixture.state.violation)
+            stalled = min(history) > 0.9 * min(history[:-patience], default=np.inf)
+            if mixture.feasible or stalled or demands.size <= ENUMERATED or time.time() > deadline:
+                return mixture
+            phase.done += 1
+            known = mixture.starts((mixture.weights + 1 / len(mixture.g)) / 2, phase.done)
+            fresh = _candidates(demands, np.eye(demands.size), phase.done, len(known))
+            found = mixture.climbed(np.vstack([known, fresh]), 0.0, 1.0)
+            mixture = mixture.pruned(4 * list_length(demands), 0.0).extended(found, 1.0)
