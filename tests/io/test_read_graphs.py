@@ -110,7 +110,7 @@ def test_spatial_weights_are_matched_on_the_variable_that_they_name(saved, name,
 @pytest.mark.parametrize(
     ("content", "name", "said"),
     [
-        (gzip.compress(b"X\n\0\0\0\3rest"), "w.rds", "an R data file"),
+        (gzip.compress(b"X\n\0\0\0\3rest", mtime=0), "w.rds", "an R data file"),
         (b'{"nodes": []}', "w.txt", "JSON"),
         (b"digraph G {\na -> b\n}", "w.txt", "Graphviz"),
         (b"1 2 3\n2 3\n", "w.adjlist", "an adjacency list"),
@@ -120,7 +120,7 @@ def test_spatial_weights_are_matched_on_the_variable_that_they_name(saved, name,
         (b"*Vertices 2\n*Arcs :1\n1 2\n*Arcs :2\n2 1\n", "w.net", "one relation"),
         (b"id,friends\n1,2 3\n2,3\n3,1\n", "w.csv", "'2 3' hold several ids"),
         (b"*Vertices 2\n*Edges\n1 3\n", "w.net", "line 3"),
-        (gzip.compress(b"1 2\n" * 99)[:-9], "w.gz", "cannot be unpacked"),
+        (gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "w.gz", "cannot be unpacked"),
     ],
 )
 def test_other_formats_and_damaged_files_are_refused_by_name(saved, content, name, said):
@@ -147,7 +147,7 @@ def test_sums_and_counts_are_not_taken_in_silence(saved):
 def test_a_gzipped_file_is_held_to_the_limit(saved, monkeypatch):
     monkeypatch.setattr(source, "MAX_BYTES", 1000)
     with pytest.raises(cd.TooLargeError, match="unpacks to"):
-        cd.read_edges(saved(gzip.compress(b"1 2\n" * 999)))
+        cd.read_edges(saved(gzip.compress(b"1 2\n" * 999, mtime=0)))
 
 
 def test_friends_in_wide_form(saved):
