@@ -12,6 +12,7 @@ SECTIONS = (
     "reading",
     "solving",
     "everyday",
+    "stalls",
     "peers",
     "designs",
     "scale",

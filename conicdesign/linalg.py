@@ -174,6 +174,14 @@ def components(*links: Sparse) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+def pooled(labels: Array, size: int) -> Array:
+    """The labels, with groups of under half this ``size`` joined into pools of about that."""
+    sizes = np.bincount(labels)
+    tiny = sizes < size // 2
+    pools = np.where(tiny, len(sizes) + np.cumsum(sizes * tiny) // size, np.arange(len(sizes)))
+    return np.unique(pools, return_inverse=True)[1][labels]
+
+
 def slices(total: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most ``step`` items that cover ``total``."""
     step = max(step, 1)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from conicdesign.linalg import Array, exponent, power_norm, spectrum
-from conicdesign.problem.program import Block
+from conicdesign.problem.block import Block
 from conicdesign.tolerances import EPSILON, ROUNDING
 
 

@@ -94,10 +94,17 @@ class Certificate(Summarized):
         }
 
     def _notes(self) -> tuple[str, ...]:
-        return tuple(
+        program = self._proof.program
+        assumed = (
             f"The upper bound relies on the solver's multiplier for the nonlinear {label!r}."
             for label in self.assumes
         )
+        shared = (
+            f"The limit of {label!r} is shared among {len(program.blocks):,} blocks. The upper "
+            "bound does without it, so the gap includes all that it costs."
+            for label in program.sharing
+        )
+        return (*assumed, *shared)
 
 
 def certificate_of(proof: Proof, lower: float, upper: float) -> Certificate:

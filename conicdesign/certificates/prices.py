@@ -59,6 +59,8 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
             prices[label] = price, _effect("raising q", 1, price)
             if isinstance(constraint, Budget) and constraint.q > program.q * (1 + 1e-9):
                 prices[label] = 0.0, "not binding"
+        elif label in program.sharing:
+            prices[label] = math.nan, "shared among the blocks, at a cost that is within the gap"
         elif label in certificate.assumes:
             prices[label] = math.nan, "not linear, so it has no single price"
         elif forced[program.owners == i].any() or constraint._merges(program.scope).nnz:

@@ -48,6 +48,11 @@ class Proof:
             if isinstance(factor, np.ndarray):
                 breaches.append(np.abs(np.sum(factor**2, axis=1) - 1).max())
                 breaches.append(0.0 if block.limits is None else block.limits.violation(factor))
+        if (program := self.program).sharing:
+            rows, at = program.rows, program.shared
+            vectors, each = rows.vectors[at].tocsc(), zip(program.blocks, self.factors, strict=True)
+            total = sum(np.sum((vectors[:, b.shocks] @ factor) ** 2, axis=1) for b, factor in each)
+            breaches.extend((total - rows.upper[at] / program.variance) / rows.norms[at])
         return float(max(breaches))
 
     def _upper(self, pieces: Sequence[Piece]) -> float:

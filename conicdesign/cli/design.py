@@ -94,7 +94,10 @@ _model = options(
         help="The effect to design for; gate is the global average effect.",
     ),
     option(
-        "--blocks", default="auto", metavar="auto|exact|COLUMN", help="How to split the problem."
+        "--blocks",
+        default="auto",
+        metavar="auto|exact|components|COLUMN",
+        help="How to split the problem.",
     ),
 )
 _constraints = options(

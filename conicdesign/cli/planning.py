@@ -43,15 +43,20 @@ def demo(files: bool, force: bool) -> Result:
         weights = network.to_frame().rename_axis(columns="friend").stack().rename("weight")
         cd.write_table(weights[weights > 0].reset_index("friend"), "edges.csv", force=force)
         cd.write_table(households, "units.csv", force=force)
-    relaxation = cd.solve(cd.Problem(network, p=2, other="direct"))
+    relaxation = cd.solve(
+        cd.Problem(network, p=2, other="direct", covariates=households.village.astype("category"))
+    )
     design = cd.implement(relaxation)
     evaluation, g = cd.evaluate(design), design.draw(seed=20260701)
     noise = 0.3 * households.wealth + 0.5 * np.random.RandomState(1).normal(size=len(households))
     y = _TRUE_EFFECTS["spillover"] * network.apply(g) + _TRUE_EFFECTS["direct"] * g + noise
     fit, gap = cd.estimate(design, g, y), relaxation.certificate.gap
+    blocks = relaxation.blocks.query("size > 1")
+    solvers = " and ".join(sorted(set(blocks["solver"]))).replace("scs", "SCS")
     lines = [
         f"Network   {len(households):,} households in 20 villages, exposed to their friends",
-        f"Design    certified gap {gap:.1e}; variance {evaluation.loss:.3f} times the bound",
+        f"Solver    {len(blocks)} semidefinite programs by {solvers}; certified gap {gap:.1e}",
+        f"Design    variance {evaluation.loss:.3f} times the bound",
         f"Gain      {evaluation.gain:+.0%} effective sample size over Bernoulli assignment",
         f"Draw      {g.sum():,} households treated",
         *(

@@ -15,9 +15,7 @@ from conicdesign.covariance import Covariance, DenseBlock
 from conicdesign.errors import InputError, check_number
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.linalg import Array, Sparse
-
-TOLERANCE = 1e-7
-"""How far past its limit a row may be, relative to its own scale, and still count as met."""
+from conicdesign.tolerances import SATISFIED
 
 
 class Measurement(NamedTuple):
@@ -36,7 +34,7 @@ class Measurement(NamedTuple):
             return cls(math.nan, math.nan, math.nan, math.nan, True)
         slack = np.minimum(upper - values, values - lower)
         j = int(np.argmin(slack / scales))
-        met = bool(slack[j] >= -TOLERANCE * scales[j])
+        met = bool(slack[j] >= -SATISFIED * scales[j])
         return cls(float(values[j]), float(lower[j]), float(upper[j]), float(slack[j]), met)
 
 
@@ -102,10 +100,13 @@ class Constraint:
             raise InputError("rows() must return what the methods of its scope return.")
         return Rows.stack(parts, len(scope.units))
 
-    def _links(self, scope: Scope) -> Sparse:
-        """A row of units for each group that must be solved together."""
+    def _links(self, scope: Scope, sharing: bool = False) -> Sparse:
+        """A row of units for each group that must be solved together, unless ``sharing`` helps."""
         rows, convex = self._rows(scope), self._convex(scope)
-        links = [rows.support()[~rows.separable], self._merges(scope)]
+        links = [
+            rows.support()[~(rows.separable | (rows.shareable & sharing))],
+            self._merges(scope),
+        ]
         if convex is not None:
             links.append(sparse.csr_array(np.bincount(convex.units, None, len(scope.units))[None]))
         return sparse.vstack(links, format="csr")

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from conicdesign import memory
-from conicdesign.constraints.base import TOLERANCE, Constraint, Measurement, blame
+from conicdesign.constraints.base import Constraint, Measurement, blame
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.errors import InputError
 from conicdesign.linalg import Array
+from conicdesign.tolerances import AUDITED
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,7 @@ class Custom(Constraint):
         first, second = np.meshgrid(convex.units, convex.units)
         sigma = covariance.entries(first.ravel(), second.ravel()).reshape(first.shape)
         excess, scale = convex.worst(sigma)
-        nonlinear = Measurement(excess, -math.inf, 0.0, -excess, excess <= 10 * TOLERANCE * scale)
+        nonlinear = Measurement(excess, -math.inf, 0.0, -excess, excess <= AUDITED * scale)
         return measured if nonlinear.satisfied and measured.slack < -excess else nonlinear
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from conicdesign.covariance import Covariance
 from conicdesign.linalg import Array, Sparse, indicator
+from conicdesign.tolerances import SATISFIED, TIE
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,12 @@ class Rows:
         single = np.bincount(self.owner, minlength=len(self)) == 1
         return single & (self.lower <= 0) & (self.upper >= 0) & (np.diff(self.vectors.indptr) == 0)
 
+    @cached_property
+    def shareable(self) -> Array:
+        """Whether each row only caps a variance, above zero, so that blocks can share it out."""
+        plain = np.bincount(self.owner, minlength=len(self)) == 0
+        return plain & (self.lower <= 0) & (self.upper > TIE * self.norms)
+
     def support(self) -> Sparse:
         """A row for each limit, with an entry for each unit in it."""
         at = (np.tile(self.owner, 2), np.concatenate([self.first, self.second]))
@@ -125,4 +132,4 @@ class Counts:
     def excess(self, totals: Array) -> Array:
         """How far ``totals`` (with limits along the last axis) lie outside the limits, in all."""
         outside = np.maximum(totals - self.upper, self.lower - totals)
-        return np.where(outside > 1e-7, outside, 0.0).sum(axis=-1)
+        return np.where(outside > SATISFIED, outside, 0.0).sum(axis=-1)

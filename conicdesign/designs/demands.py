@@ -14,8 +14,8 @@ from scipy import sparse
 
 from conicdesign.constraints.rows import Counts
 from conicdesign.linalg import Array, Sparse, column_basis, residualize
+from conicdesign.problem.block import Block, Nonlinear
 from conicdesign.problem.limits import as_squares
-from conicdesign.problem.program import Block, Nonlinear
 from conicdesign.tolerances import TIE
 
 _MARGINAL_WEIGHT = 30.0

@@ -27,8 +27,8 @@ from conicdesign.designs.mixture import Effort
 from conicdesign.designs.weighted import Mixture
 from conicdesign.errors import warn
 from conicdesign.linalg import Array
+from conicdesign.problem.block import Block, Nonlinear
 from conicdesign.problem.model import combine
-from conicdesign.problem.program import Block, Nonlinear
 from conicdesign.relaxation.relaxation import Relaxation
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Settings
 from conicdesign.relaxation.routes.conic import solve_conic

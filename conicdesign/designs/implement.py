@@ -1,6 +1,7 @@
 """From the relaxed covariance to a design that can be drawn."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,11 +27,14 @@ from conicdesign.errors import (
     warn,
 )
 from conicdesign.linalg import Array
-from conicdesign.problem.program import LISTED_SIZE, Block
+from conicdesign.problem.block import LISTED_SIZE, Block
 from conicdesign.progress import reporting
 from conicdesign.relaxation.relaxation import Relaxation
 
 METHODS = ("auto", "gaussian", "mixture", "exact")
+
+_CHEAP = 1.03
+"""About what one list for a few hundred units loses to a list for each village among them."""
 
 
 @reporting("Implementing")
@@ -73,9 +77,8 @@ def implement(
     check_choice("method", method, METHODS)
     parallel.check_jobs(n_jobs)
     effort = Effort(n_jobs, deadline_after(time_limit))
-    blocks = relaxation.certificate._proof.program.blocks
-    with parallel.threads_for(max(len(block.shocks) for block in blocks)):
-        design = _implement(relaxation, blocks, method, effort)
+    with parallel.threads_for(np.bincount(relaxation._program.labels).max()):
+        design = _rounded(relaxation, method) or _listed(relaxation, method, effort)
     if effort.expired and design.method != "gaussian":
         warn(
             "The time limit was reached. The design keeps every constraint, but more time may "
@@ -90,15 +93,27 @@ def implement(
     return design
 
 
-def _implement(
-    relaxation: Relaxation, blocks: Sequence[Block], method: str, effort: Effort
-) -> Design:
-    counted = any(block.counts is not None and len(block.shocks) > 1 for block in blocks)
-    if method == "gaussian" or (method == "auto" and not counted):
-        design = _assemble(relaxation, "gaussian", {})
-        if method == "gaussian" or not design._broken:
-            return design
+def _rounded(relaxation: Relaxation, method: str) -> Design | None:
+    """Gaussian rounding, if it is asked for or will do."""
+    counted = any(b.counts is not None and len(b.shocks) > 1 for b in relaxation._program.blocks)
+    if method != "gaussian" and (method != "auto" or counted):
+        return None
+    design = _assemble(relaxation, "gaussian", {})
+    return design if method == "gaussian" or not design._broken else None
 
+
+def _listed(relaxation: Relaxation, method: str, effort: Effort) -> Design:
+    """Independent lists for small blocks beat one long list, unless the split costs much."""
+    split = relaxation._split
+    if split and (
+        method == "exact" or split.worst_case_variance < _CHEAP * relaxation.worst_case_variance
+    ):
+        design = _listed(split, method, effort)
+        if design.method == "mixture" and all(isinstance(part, Listed) for part in design._parts):
+            return replace(design, certificate=relaxation.certificate)
+        return design
+
+    blocks = relaxation._program.rationed
     listed = [
         b for b, block in enumerate(blocks) if method != "auto" or block.constrained or block.counts
     ]
@@ -187,8 +202,12 @@ def _require_kept(design: Design, failed: Sequence[Mixture], effort: Effort) -> 
             "instead, make them the intervention units, or use cluster(..., fixed_count=True) "
             "(--method complete-cluster)."
         )
+    sharing = design.certificate._proof.program.sharing if design.certificate else []
+    if sharing:
+        closest = closest or f"one block's part of {listing(sharing)}"
     found = f"The closest one misses {closest or 'the probability of treatment'}."
-    if any(m.demands.size <= ENUMERATED and not m.block.nonlinear for m in failed):
+    tried_all = any(m.demands.size <= ENUMERATED and not m.block.nonlinear for m in failed)
+    if tried_all and not sharing:
         raise InfeasibleError(
             f"The relaxation meets the constraints, but no 0/1 design does. {found} {remedy}",
             broken or constraints,

@@ -20,8 +20,8 @@ from conicdesign.criterion.objective import Cell, optimal_instrument, trace_powe
 from conicdesign.designs.seeding import first_list, kept_within
 from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
 from conicdesign.linalg import Array, exponent, slices
+from conicdesign.problem.block import Block
 from conicdesign.problem.model import combine
-from conicdesign.problem.program import Block
 
 logger = logging.getLogger(__name__)
 

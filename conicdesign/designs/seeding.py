@@ -12,7 +12,7 @@ from conicdesign.designs.demands import Demands, cut
 from conicdesign.designs.tilt import Tilt
 from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
 from conicdesign.linalg import Array, psd_factor
-from conicdesign.problem.program import Block, Nonlinear
+from conicdesign.problem.block import Block, Nonlinear
 from conicdesign.tolerances import SATISFIED
 
 _CUTS = 200

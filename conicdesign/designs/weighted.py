@@ -11,7 +11,7 @@ from conicdesign.designs.parts import Listed, distinct
 from conicdesign.designs.stream import uniforms
 from conicdesign.designs.tilt import Tilt, tilt
 from conicdesign.linalg import Array, psd_factor
-from conicdesign.problem.program import Block
+from conicdesign.problem.block import Block
 from conicdesign.tolerances import TIE, TINY
 
 MET = 1e-10

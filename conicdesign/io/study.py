@@ -20,6 +20,7 @@ from conicdesign.io.networks.matrix import read_weights
 from conicdesign.io.networks.sources import Network
 from conicdesign.io.networks.wanted import Listed, Wanted
 from conicdesign.problem.problem import Problem
+from conicdesign.problem.split import SPLITS
 
 _NUMBER = (int, float)
 _CONSTRAINTS: dict[str, tuple[Any, dict[str, Any], dict[str, Any]]] = {
@@ -95,9 +96,16 @@ def problem_of(
         network.exposure,
         other=other_exposures(direct, network.other_exposures),
         constraints=[constraint_of(entry, network) for entry in constraints],
-        blocks=blocks if blocks in ("auto", "exact") else network.labels(blocks, "--blocks"),
+        blocks=_blocks(network, blocks),
         **arguments,
     )
+
+
+def _blocks(network: Network, name: str) -> Any:
+    """A column called "components" comes before the split of that name, which is the newer."""
+    table = network.intervention_units or network.units
+    column = name == "components" and table is not None and name in network.files.units(table).names
+    return name if name in SPLITS and not column else network.labels(name, "--blocks")
 
 
 def other_exposures(direct: bool | None, named: Mapping[str, Any]) -> dict[str, Any] | None:

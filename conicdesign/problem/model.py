@@ -9,7 +9,16 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.errors import InputError, listing
-from conicdesign.linalg import Array, Sparse, components, gather, indicator, members, thin_svd
+from conicdesign.linalg import (
+    Array,
+    Sparse,
+    components,
+    gather,
+    indicator,
+    members,
+    pooled,
+    thin_svd,
+)
 
 CONIC_SIZE = 200
 """The most shocks in a block that goes to a conic solver by default."""
@@ -21,6 +30,7 @@ JOINED_ORDER = 1_500
 """The largest order up to which covariates join the cells that they span."""
 
 _SMALL_CELL = 32
+"""Tiny cells are pooled to this size, which changes no result and saves a loop over them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +164,8 @@ class Model:
         for covariates in (self.covariate_reach, self.covariate_reach[narrow]):
             cells = components(*links, covariates)
             if self.fits(cells, JOINED_ORDER):
-                return _pooled(cells)
-        return _pooled(components(*links))
+                return pooled(cells, _SMALL_CELL)
+        return pooled(components(*links), _SMALL_CELL)
 
     def pieces(self, cells: Array) -> list[Piece]:
         """A piece for each cell, with the covariates that touch only that cell taken out."""
@@ -189,16 +199,6 @@ class Model:
             lift = lift + (directions * stretch) @ (directions.T @ lift)
         spanning = covariates[~inside].T
         return Piece(shocks, factors, spanning if lift is None else lift.T @ spanning, rows, lift)
-
-
-def _pooled(cells: Array) -> Array:
-    """Pool tiny cells, which changes no result and saves a loop over them."""
-    sizes = np.bincount(cells)
-    tiny = sizes < _SMALL_CELL // 2
-    pools = np.where(
-        tiny, len(sizes) + np.cumsum(sizes * tiny) // _SMALL_CELL, np.arange(len(sizes))
-    )
-    return np.unique(pools, return_inverse=True)[1][cells]
 
 
 def combine(stack: Array, c: Array) -> Array:

@@ -21,7 +21,8 @@ from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.linalg import Array, Sparse, indicator
 from conicdesign.problem.model import Model
-from conicdesign.problem.program import Program, ask, build_program
+from conicdesign.problem.program import Program, ask
+from conicdesign.problem.split import SPLITS, build_program
 
 TARGETS = ("spillover", "gate")
 
@@ -47,9 +48,10 @@ class Problem(Summarized):
     constraints
         What the design must respect.
     blocks
-        ``"exact"`` splits the problem only where nothing is lost. ``"auto"`` also splits a block
-        of more than 200 units into the components of the network. Or give a label per
-        intervention unit. The certificate is always for the unsplit problem.
+        ``"exact"`` splits the problem only where nothing is lost. ``"components"`` also splits a
+        block of more than 200 units into the components of the network. ``"auto"`` does so unless
+        that costs over 0.2% and the whole is quick to solve. Or give a label per intervention
+        unit. The certificate is always for the unsplit problem.
     target
         ``"gate"`` designs for the global average treatment effect, that of treating everybody
         against nobody through all exposures, in place of β.
@@ -83,7 +85,7 @@ class Problem(Summarized):
         self._constraints = _labelled(constraints)
         self._share = treated_share(self._constraints, len(self._units))
         if isinstance(blocks, str):
-            check_choice("blocks", blocks, ("auto", "exact"))
+            check_choice("blocks", blocks, SPLITS)
         self._blocks = blocks if isinstance(blocks, str) else self._units.groups(blocks, "blocks")
         check_choice("target", target, TARGETS)
         self._target, self._expected_exposure = target, bool(expected_exposure)
@@ -161,9 +163,18 @@ class Problem(Summarized):
         }
         return type(self)(**(arguments | changes))
 
-    def _program(self, q: float, constraints: Mapping[str, Constraint] | None = None) -> Program:
+    def _program(
+        self, q: float, constraints: Mapping[str, Constraint] | None = None, whole: bool = False
+    ) -> Program:
         constraints = self._constraints if constraints is None else constraints
-        return build_program(self._model, self._units, constraints, q, self._blocks)
+        return build_program(
+            self._model, self._units, constraints, q, "exact" if whole else self._blocks
+        )
+
+    @property
+    def _split(self) -> str | None:
+        """How the blocks are chosen, unless they are given."""
+        return self._blocks if isinstance(self._blocks, str) else None
 
     def _build_model(
         self, added: Any = None, rows: Array | None = None, expected: Array | None = None

@@ -1,7 +1,7 @@
 """A problem at one q, split into blocks that each carry their own constraints."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,62 +10,15 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.constraints.base import Constraint, Convex, blame
-from conicdesign.constraints.budget import sets_share
-from conicdesign.constraints.correlation import Together
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.errors import TooLargeError
 from conicdesign.exposure.units import Units
-from conicdesign.linalg import Array, Sparse, components, gather, indicator, members
+from conicdesign.linalg import Array, Sparse, gather, indicator, members
+from conicdesign.problem.block import LISTED_SIZE, Block, Nonlinear
 from conicdesign.problem.limits import Limits
-from conicdesign.problem.model import CONIC_SIZE, DENSE_ORDER, Model
-from conicdesign.tolerances import AUDITED, FEASIBLE
-
-LISTED_SIZE = 2_000
-"""The most shocks in a block that is implemented as a list of assignments."""
-
-
-@dataclass(frozen=True, eq=False)
-class Nonlinear:
-    """A convex constraint on the submatrix ``places`` of a block's C."""
-
-    label: str
-    convex: Convex
-    places: Array
-    variance: float
-
-    def compile(self, correlation: Any) -> list[Any]:
-        """CVXPY constraints on that submatrix."""
-        return self.convex.compile(self.variance * correlation)
-
-    def violation(self, factor: Array) -> float:
-        """By how much C = FF' breaks the constraint."""
-        return self.convex.violation(self.variance * factor[self.places] @ factor[self.places].T)
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Shocks that are solved together, and independently of the others."""
-
-    shocks: Array
-    limits: Limits | None = None
-    nonlinear: tuple[Nonlinear, ...] = ()
-    counts: Counts | None = None
-
-    @property
-    def constrained(self) -> bool:
-        """Whether anything but the unit diagonal restricts C."""
-        return self.limits is not None or bool(self.nonlinear)
-
-    @property
-    def rows(self) -> Limits:
-        """The limits, even if there are none."""
-        return Limits.none(len(self.shocks)) if self.limits is None else self.limits
-
-    def admits(self, factor: Array) -> bool:
-        """Whether C = FF' meets the constraints."""
-        linear = self.limits is None or self.limits.violation(factor) <= FEASIBLE
-        return linear and all(n.violation(factor) <= AUDITED for n in self.nonlinear)
+from conicdesign.problem.model import Model
+from conicdesign.problem.rations import rations
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,23 +72,48 @@ class Program:
         return np.repeat(np.arange(len(self.stated)), [len(rows) for rows in self.stated.values()])
 
     @cached_property
+    def shared(self) -> Array:
+        """Whether each row is a limit on a variance that is shared out among several blocks."""
+        reached = abs(self.rows.vectors) @ indicator(self.labels)
+        return self.rows.shareable & (np.diff(reached.indptr) > 1)
+
+    @cached_property
+    def sharing(self) -> list[str]:
+        """The constraints that have such rows."""
+        return [list(self.stated)[i] for i in np.unique(self.owners[self.shared])]
+
+    @cached_property
     def blocks(self) -> list[Block]:
-        """The blocks, with their constraints."""
+        """The blocks, with the constraints that lie within them. Upper bounds rest on these."""
+        return self._split(self.rows, self.owners)
+
+    @cached_property
+    def rationed(self) -> list[Block]:
+        """The same, each with its part of the shared rows too. Matrices and lists meet these."""
+        if not self.sharing:
+            return self.blocks
+        vectors, limits = self.rows.vectors[self.shared], self.rows.upper[self.shared]
+        parts, origin = rations(vectors, limits, self.blocks)
+        owners = np.append(self.owners, self.owners[self.shared][origin])
+        return self._split(Rows.stack([self.rows, parts], len(self.labels)), owners)
+
+    def _split(self, rows: Rows, owners: Array) -> list[Block]:
         groups = members(self.labels)
-        if not len(self.rows) and not self._nonlinear:
+        if not len(rows) and not self._nonlinear:
             return [Block(shocks) for shocks in groups]
         self._require_listable()
-        rows, size = self.rows, len(groups)
+        size = len(groups)
         # A row lives in the block of its shocks. One about a pair from two blocks holds already.
         home = np.zeros(len(rows), int)
         home[rows.vectors.nonzero()[0]] = self.labels[rows.vectors.nonzero()[1]]
         home[rows.owner] = self.labels[rows.first]
         home[rows.owner[self.labels[rows.first] != self.labels[rows.second]]] = -1
+        home[np.flatnonzero(self.shared)] = -1
         terms = members(home[rows.owner], size)
         return [
             Block(
                 shocks,
-                self._limits(shocks, own, terms[label]),
+                self._limits(rows, owners, shocks, own, terms[label]),
                 tuple(self._nonlinear_in(label, shocks)),
                 self._counts_in(shocks),
             )
@@ -150,16 +128,18 @@ class Program:
             raise TooLargeError(
                 f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and this one joins "
                 f"{size:,}. Fix the count within smaller groups, as with FixedCount(villages) "
-                "(--strata), and if the network connects those also set blocks=villages "
-                "(--blocks). Or use the standard design complete(problem) (--method complete)."
+                "(--strata), and if the network or the covariates connect those also set "
+                "blocks=villages (--blocks). State any other constraint but Balance within them "
+                "too. Or use the standard design complete(problem) (--method complete)."
             )
 
-    def _limits(self, shocks: Array, own: Array, terms: Array) -> Limits | None:
+    def _limits(
+        self, rows: Rows, owners: Array, shocks: Array, own: Array, terms: Array
+    ) -> Limits | None:
         """The rows ``own`` as limits on the block's correlation matrix."""
         if not len(own):
             return None
-        rows, size = self.rows, len(shocks)
-        vectors = rows.vectors[own]
+        size, vectors = len(shocks), rows.vectors[own]
         memory.require(
             12.0 * size**2 + 6 * np.sum(np.diff(vectors.indptr).astype(float) ** 2),
             f"Constraining a block of {size:,} units",
@@ -177,7 +157,7 @@ class Program:
         norms = rows.norms[own]
         flat = sparse.csr_array((data / norms[down], (down, across)), shape=(len(own), size * size))
         lower, upper = (side[own] / (norms * self.variance) for side in (rows.lower, rows.upper))
-        limits = Limits.reduced(flat, lower, upper, own, self.owners[own])
+        limits = Limits.reduced(flat, lower, upper, own, owners[own])
         return limits if len(limits) or limits.null.size else None
 
     @cached_property
@@ -215,35 +195,9 @@ def ask(
         yield label, answer
 
 
-def stacked(constraints: Mapping[str, Constraint], method: str, scope: Scope) -> Sparse:
+def stacked(
+    constraints: Mapping[str, Constraint], method: str, scope: Scope, *arguments: Any
+) -> Sparse:
     """The rows of units that each constraint answers with, one below the other."""
-    parts = [links for _, links in ask(constraints, method, scope)]
+    parts = [links for _, links in ask(constraints, method, scope, *arguments)]
     return sparse.vstack([sparse.csr_array((0, len(scope.units))), *parts], format="csr")
-
-
-def build_program(
-    model: Model, units: Units, constraints: Mapping[str, Constraint], q: float, blocks: str | Array
-) -> Program:
-    """Merge the units that go together, and split the shocks into blocks.
-
-    ``blocks`` is "exact", "auto", or a label per unit. Constraints join blocks in every case.
-    """
-    scope = Scope._of(units, q)
-    source = components(stacked(constraints, "_merges", scope))
-    model, merge = model.merged(source), indicator(source)
-    joins = stacked(constraints, "_links", scope) @ merge
-    exact = components(model.reach, model.covariate_reach, joins)
-    if not isinstance(blocks, str):
-        labels = components(indicator(blocks).T @ merge, joins)
-    elif blocks == "auto":
-        small = np.bincount(exact) <= CONIC_SIZE
-        labels = components(model.reach, joins, indicator(exact).T.tocsr()[small])
-    else:
-        labels = exact
-
-    lossless = components(indicator(exact).T, indicator(labels).T).max() == labels.max()
-    program = Program(units, constraints, q, model, source, labels, bool(lossless))
-    large = isinstance(blocks, str) and model.p in (1, 2) and not model.fits(labels, DENSE_ORDER)
-    if large and all(sets_share(c) or isinstance(c, Together) for c in constraints.values()):
-        return replace(program, labels=0 * labels, exact=True, sparse=True)
-    return program

@@ -1,6 +1,7 @@
 """One attempt at a program: every block solved, and the bounds for the whole."""
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ from conicdesign.certificates.proof import Proof
 from conicdesign.certificates.sparse import sparse_bounds
 from conicdesign.errors import InputError
 from conicdesign.linalg import exponent
+from conicdesign.problem.block import Block
 from conicdesign.problem.program import Program
 from conicdesign.relaxation.routes.base import Request, Settings
 from conicdesign.relaxation.routes.solvers import SOLVERS
 from conicdesign.relaxation.routes.sparse import solve_sparse
 from conicdesign.relaxation.schedule import solve_all
+from conicdesign.relaxation.verdict import Verdict
 from conicdesign.tolerances import NEGLIGIBLE, VANISHING
 
 
@@ -53,11 +56,18 @@ def attempt(
 def _by_blocks(
     program: Program, solver: str, settings: Settings, n_jobs: int | None
 ) -> tuple[Certificate, list[BlockReport]]:
-    model, blocks = program.model, program.blocks
-    whole = Request(blocks, [model.piece(block.shocks).factors for block in blocks], settings)
-    requests = [whole] if whole.shared else [*map(whole.part, range(len(blocks)))]
-    verdicts = solve_all(requests, solver, n_jobs)
-    lower, upper = sum(v.lower for v in verdicts), sum(v.upper for v in verdicts)
+    model = program.model
+    stacks = [model.piece(block.shocks).factors for block in program.blocks]
+
+    def solved(blocks: Sequence[Block]) -> list[Verdict]:
+        whole = Request(blocks, stacks, settings)
+        requests = [whole] if whole.shared else [*map(whole.part, range(len(blocks)))]
+        return solve_all(requests, solver, n_jobs)
+
+    # How a limit is shared out is a choice, so the upper bound must do without that limit.
+    verdicts = solved(program.rationed)
+    duals = solved(program.blocks) if program.sharing else verdicts
+    lower, upper = sum(v.lower for v in verdicts), sum(v.upper for v in duals)
     if upper <= NEGLIGIBLE * model.gram[0, 0] ** exponent(settings.p):
         raise InputError(
             "The constraints leave the exposure no variation of its own, so its effect cannot be "
@@ -66,12 +76,11 @@ def _by_blocks(
 
     # A block that nothing depends on has a vanishing λ, which noise in its columns would swamp.
     floor = VANISHING * upper / len(program.labels)
-    proposals = [verdict.proposal for verdict in verdicts]
     proof = Proof(
         program,
-        [factor for proposal in proposals for factor in proposal.factors],
-        [m.shifted(floor) for proposal in proposals for m in proposal.multipliers],
-        proposals[0].c,
+        [factor for v in verdicts for factor in v.proposal.factors],
+        [m.shifted(floor) for v in duals for m in v.proposal.multipliers],
+        duals[0].proposal.c,
     )
     if not program.exact:
         with progress.phase("certifying"):

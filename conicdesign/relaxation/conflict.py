@@ -8,8 +8,9 @@ import numpy as np
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import treated_share
 from conicdesign.errors import InfeasibleError, SolverError, listing
+from conicdesign.problem.block import Block
 from conicdesign.problem.problem import Problem
-from conicdesign.problem.program import Block, Program
+from conicdesign.problem.program import Program
 from conicdesign.relaxation.routes.base import Infeasible, Request, Settings
 from conicdesign.relaxation.routes.conic import solve_conic
 from conicdesign.relaxation.routes.feasibility import feasible_point

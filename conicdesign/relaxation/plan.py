@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from conicdesign.errors import InputError, TooLargeError
+from conicdesign.problem.block import Block
 from conicdesign.problem.model import CONIC_SIZE
-from conicdesign.problem.program import Block
 from conicdesign.relaxation.routes import barrier
 from conicdesign.relaxation.routes.base import Request, Route
 from conicdesign.relaxation.routes.conic import BRIEF_SCS, CLARABEL, SCS, scs_seconds

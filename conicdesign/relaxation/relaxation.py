@@ -15,6 +15,7 @@ from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.display import Summarized
 from conicdesign.linalg import Array, exponent
 from conicdesign.problem.problem import Problem
+from conicdesign.problem.program import Program
 from conicdesign.relaxation.attempt import BlockReport, attempt
 from conicdesign.relaxation.routes.base import Settings
 
@@ -47,6 +48,12 @@ class Relaxation(Summarized):
     problem: Problem
     certificate: Certificate
     _reports: Sequence[BlockReport]
+    _split: "Relaxation | None" = None
+    """The solution by components that this one improves on. Lists do better in small blocks."""
+
+    @property
+    def _program(self) -> Program:
+        return self.certificate._proof.program
 
     @property
     def objective(self) -> float:
@@ -61,7 +68,7 @@ class Relaxation(Summarized):
     @property
     def q(self) -> float:
         """The probability of treatment."""
-        return self.certificate._proof.program.q
+        return self._program.q
 
     @property
     def c(self) -> pd.Series:
@@ -85,7 +92,7 @@ class Relaxation(Summarized):
     @property
     def block_labels(self) -> pd.Series:
         """The block of each intervention unit."""
-        program = self.certificate._proof.program
+        program = self._program
         return program.units.series(program.labels[program.source], "block")
 
     @property

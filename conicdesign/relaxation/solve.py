@@ -5,19 +5,27 @@ import math
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+
 from conicdesign.constraints.count import fixes_total
-from conicdesign.errors import check_choice, check_number, deadline_after, warn
+from conicdesign.errors import check_choice, check_number, deadline_after, listing, warn
 from conicdesign.linalg import exponent
+from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
+from conicdesign.problem.program import Program
 from conicdesign.progress import reporting
 from conicdesign.relaxation.attempt import attempt
 from conicdesign.relaxation.conflict import explain
 from conicdesign.relaxation.relaxation import Relaxation
+from conicdesign.relaxation.routes import barrier
 from conicdesign.relaxation.routes.base import Infeasible, Settings
 from conicdesign.relaxation.routes.solvers import SOLVERS
 from conicdesign.relaxation.share import best_share, depends_on_q
 
 logger = logging.getLogger(__name__)
+
+_COSTLY = 0.002
+"""The share of the variance that an automatic split may cost."""
 
 
 @reporting("Solving")
@@ -79,6 +87,9 @@ def solve(
         )
     if (relaxation := at(q)) is None:
         raise explain(problem)
+    if solver in ("auto", "dual") and not settings.expired and (whole := _rejoined(relaxation)):
+        joined = Relaxation(problem, *attempt(whole, solver, settings, n_jobs), relaxation)
+        relaxation = max(relaxation, joined, key=lambda found: found.objective)
     _warn_of_gaps(relaxation, settings)
     logger.info(
         "Solved: objective %.9g, gap %.2g", relaxation.objective, relaxation.certificate.gap
@@ -103,6 +114,20 @@ def variance_curve(
     return variance_at
 
 
+def _rejoined(split: Relaxation) -> Program | None:
+    """The unsplit program, if the automatic split is costly and the dual takes only seconds."""
+    problem, p = split.problem, split.problem.p
+    costly = not split._program.exact and split.certificate.gap > _COSTLY * exponent(p)
+    if problem._split != "auto" or not costly:
+        return None
+    whole = problem._program(split.q, whole=True)
+    size = np.linalg.norm(np.bincount(whole.labels), 3)
+    hard = math.isinf(p) or any(block.constrained for block in split._program.blocks)
+    if size > (500 if hard else JOINED_ORDER if p in (1, 2) else 1_000) or len(whole.rows) > 500:
+        return None
+    return whole if all(map(barrier.takes, whole.blocks)) else None
+
+
 def _warn_of_gaps(relaxation: Relaxation, settings: Settings) -> None:
     gap, whole = relaxation.blocks.gap.max(), relaxation.certificate.gap
     if gap > settings.tol:
@@ -111,7 +136,12 @@ def _warn_of_gaps(relaxation: Relaxation, settings: Settings) -> None:
             f"{cause}: the largest certified gap is {gap:.2g}, above {settings.tol:g}. The "
             f"covariance is feasible, and the gap of the whole problem is {whole:.2g}."
         )
-    elif whole > max(0.02, 2 * settings.tol) and isinstance(relaxation.problem._blocks, str):
+    elif whole > max(0.02, 2 * settings.tol) and (sharing := relaxation._program.sharing):
+        warn(
+            f"Sharing the limit of {listing(sharing)} among the blocks leaves a certified gap of "
+            f"{whole:.2g}. Loosen the limit, or give larger blocks with blocks= (--blocks)."
+        )
+    elif whole > max(0.02, 2 * settings.tol) and relaxation.problem._split:
         warn(
             f"Splitting the problem into blocks leaves a certified gap of {whole:.2g}, because "
             "the covariates tie the blocks together. Use blocks='exact' (--blocks exact) to "

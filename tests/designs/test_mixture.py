@@ -156,3 +156,49 @@ def test_exact_balance_is_not_met_by_treating_everybody_or_nobody():
     )
     with pytest.raises(cd.InfeasibleError, match="'Balance' treats all 9 units of a block or none"):
         cd.implement(cd.solve(problem, solver="dual"))
+
+
+def test_tight_balance_is_met_where_rerandomisation_meets_it():
+    X = np.random.default_rng(0).normal(size=(30, 3))
+    constraints = [cd.FixedCount(), cd.Balance(X, 0.001)]
+    design = optimal(cd.Problem(random_network(30, density=0.13), constraints=constraints))
+    X -= X.mean(axis=0)
+    ratios = np.diag(X.T @ design.covariance().to_numpy() @ X) / (np.sum(X**2, axis=0) / 4)
+    assert ratios.max() <= 0.001 * (1 + 1e-6)
+
+
+def test_a_search_that_fails_claims_no_proof():
+    X = np.random.default_rng(0).normal(size=(24, 6))
+    problem = cd.Problem(random_network(24), constraints=[cd.FixedCount(), cd.Balance(X, 1e-7)])
+    with pytest.raises(cd.SolverError, match="there may be one") as caught:
+        optimal(problem)
+    assert isinstance(caught.value, cd.InfeasibleError)
+
+
+def test_out_of_time_the_first_list_keeps_the_constraints():
+    relaxation = cd.solve(cd.Problem(random_network(30), constraints=[cd.FixedCount()]))
+    with pytest.warns(cd.ConicDesignWarning, match="time limit"):
+        hasty = cd.implement(relaxation, time_limit=0)
+    assert (hasty.sample(200, seed=0).sum(axis=1) == 15).all()
+    assert cd.evaluate(hasty).loss > cd.evaluate(cd.implement(relaxation)).loss
+
+
+def test_balance_over_many_villages_is_shared_among_them(monkeypatch, tmp_path):
+    monkeypatch.setattr("conicdesign.problem.split.LISTED_SIZE", 100)
+    monkeypatch.setattr("conicdesign.relaxation.solve._rejoined", lambda _: None)
+    network, units = cd.village_network(villages=4, size=60)
+    constraints = [cd.FixedCount(units.village), cd.Balance(units.wealth, 0.1)]
+    problem = cd.Problem(network, other={}, constraints=constraints)
+    relaxation = cd.solve(problem, solver="dual")
+    assert len(relaxation.blocks) > 1
+    assert "shared among" in repr(relaxation.certificate)
+    whole = cd.solve(problem.replace(blocks="exact"), solver="dual")
+    assert relaxation.objective <= whole.certificate.upper_bound
+    assert whole.objective <= relaxation.certificate.upper_bound
+
+    cd.save(cd.implement(relaxation), tmp_path / "design.zip")
+    design, x = cd.load(tmp_path / "design.zip"), (units.wealth - units.wealth.mean()).to_numpy()
+    assert cd.verify(design)
+    assert x @ design.covariance().to_numpy() @ x <= 0.1 * x @ x / 4 * (1 + 1e-6)
+    counts = design.draw(seed=3).groupby(units.village).agg(["sum", "size"])
+    assert (abs(counts["sum"] - counts["size"] / 2) < 1).all()

@@ -6,6 +6,7 @@ import pickle
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +16,8 @@ import conicdesign as cd
 from conicdesign import memory
 from conicdesign.relaxation.routes import barrier, conic, solvers
 from conicdesign.relaxation.routes.solvers import SOLVERS
-from tests.relaxation.reference import CONIC, ROUTES, assert_certified, network, solved
+from tests.relaxation.reference import CONIC, ROUTES, assert_certified, network, solve_by, solved
+from tests.support import leave_out_network
 
 W = network(8)
 CAP = cd.CorrelationBounds(-0.2, 0.2)
@@ -183,7 +185,29 @@ def test_only_a_problem_can_be_solved():
 
 def test_a_costly_automatic_split_is_reported():
     with pytest.warns(cd.ConicDesignWarning, match="blocks='exact'"):
-        cd.solve(cd.Problem(np.kron(np.eye(2), np.ones((110, 110)))), solver="dual")
+        cd.solve(cd.Problem(np.kron(np.eye(2), np.ones((110, 110))), blocks="components"))
+
+
+@pytest.mark.parametrize("method", ["gaussian", "mixture"])
+def test_a_costly_split_is_undone_where_the_whole_is_quick(method):
+    problem = cd.Problem(leave_out_network([30] * 10))
+    relaxation = cd.solve(problem)
+    whole = cd.solve(problem.replace(blocks="exact"), solver="dual")
+    assert relaxation.certificate.gap < 1e-6
+    assert relaxation.objective == pytest.approx(whole.objective, rel=1e-6)
+    assert cd.verify(cd.implement(relaxation, method=method))
+
+
+def test_lists_stay_within_villages_under_the_certificate_of_the_whole(tmp_path):
+    network, units = cd.village_network(villages=6, size=40)
+    relaxation = cd.solve(cd.Problem(network, other={}, constraints=[cd.FixedCount(units.village)]))
+    design = cd.implement(relaxation)
+    assert len(relaxation.blocks) == 1
+    assert design.certificate is relaxation.certificate
+    apart = np.not_equal.outer(*[units.village.to_numpy()] * 2)
+    assert not design.covariance().to_numpy()[apart].any()
+    cd.save(design, tmp_path / "design.zip")
+    assert cd.verify(cd.load(tmp_path / "design.zip"))
 
 
 def test_the_result_is_silent_immutable_and_portable(capfd):
@@ -196,3 +220,31 @@ def test_the_result_is_silent_immutable_and_portable(capfd):
     for table in (relaxation.covariance(), relaxation.c, relaxation.ell, relaxation.blocks):
         table.iloc[0] = table.iloc[-1] * 2
     assert_certified(pickle.loads(pickle.dumps(relaxation)))
+
+
+def bisection(size):
+    links = np.triu(np.random.default_rng(1).random((size, size)) < 2.5 / size, 1) * 1.0
+    values, vectors = np.linalg.eigh(np.diag((links + links.T).sum(axis=1)) - links - links.T)
+    W = (vectors * np.sqrt(values[-1] - values)) @ vectors.T
+    return cd.Problem(W, p=np.inf, intercept=False, constraints=[cd.FixedCount()])
+
+
+def test_the_barrier_method_takes_few_steps_on_a_sparse_graph(caplog):
+    with caplog.at_level("DEBUG", "conicdesign"):
+        assert_certified(solve_by(bisection(200), "dual"))
+    assert 0 < caplog.text.count("barrier: gap") < 40
+
+
+def test_out_of_time_at_infinite_p_the_gap_is_still_small():
+    with pytest.warns(cd.ConicDesignWarning, match="time limit"):
+        assert_certified(cd.solve(bisection(200), solver="dual", time_limit=0), gap=0.3)
+
+
+def test_scs_hands_over_when_its_budget_is_spent(monkeypatch):
+    monkeypatch.setattr("conicdesign.relaxation.routes.conic._budget", lambda _: 5)
+    problem = cd.Problem(W, p=3, constraints=[cd.FixedCount()])
+    with mock.patch.object(SOLVERS["scs"], "solve", wraps=SOLVERS["scs"].solve) as scs:
+        relaxation = cd.solve(problem)
+    assert scs.call_count == 1
+    assert set(relaxation.blocks.solver) == {"dual"}
+    assert_certified(relaxation)

@@ -116,7 +116,10 @@ def _subject_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     if not np.array_equal(source, program.source) or not np.array_equal(source, moments.source):
         yield "is for other merged units than the constraints ask for"
     blocks = indicator(program.labels).T
-    links = [stacked(problem._constraints, "_links", program.scope) @ indicator(source)]
+    links = [
+        stacked(problem._constraints, "_links", program.scope, not program.exact)
+        @ indicator(source)
+    ]
     links += [program.model.reach, program.model.covariate_reach] * program.exact
     if components(blocks, *links).max() != program.labels.max():
         yield "splits into blocks what belongs together"
@@ -164,9 +167,10 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
 def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     """Rounding must round the certified matrix, and an exact design must have it."""
     proof, moments = claimed._proof, design._moments
+    listed = design.method == "mixture" and all(isinstance(p, Listed) for p in design._parts)
     for shocks, factor in zip(members(proof.program.labels), proof.factors, strict=True):
         at = moments.block_of[shocks[0]]
-        if at < 0 and len(shocks) == 1:
+        if (at < 0 and len(shocks) == 1) or listed:
             continue
         if at < 0 or not np.array_equal(design._parts[at].shocks, shocks):
             yield "are not made in the certificate's blocks"

@@ -44,8 +44,8 @@ class Recorded(Constraint):
             )
         return self.stated
 
-    def _links(self, scope: Scope) -> Sparse:
-        return super()._links(replace(scope, q=self.q))
+    def _links(self, scope: Scope, sharing: bool = False) -> Sparse:
+        return super()._links(replace(scope, q=self.q), sharing)
 
     def _convex(self, scope: Scope) -> _Lost | None:
         return None if self.nonlinear_units is None else _Lost(self.nonlinear_units)

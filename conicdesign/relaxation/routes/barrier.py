@@ -14,7 +14,7 @@ import numpy as np
 
 from conicdesign import memory, progress
 from conicdesign.linalg import Array, cholesky, exponent, psd_factor
-from conicdesign.problem.program import Block
+from conicdesign.problem.block import Block
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route
 from conicdesign.relaxation.routes.feasibility import restore
 from conicdesign.relaxation.routes.newton import Dual, Point

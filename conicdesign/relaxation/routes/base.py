@@ -11,7 +11,7 @@ import numpy as np
 
 from conicdesign.certificates.bounds import Multipliers
 from conicdesign.linalg import Array
-from conicdesign.problem.program import Block
+from conicdesign.problem.block import Block
 
 
 class Infeasible(Exception):

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from conicdesign.linalg import Array, psd_factor, unit_rows
+from conicdesign.problem.block import Block
 from conicdesign.problem.limits import Limits
-from conicdesign.problem.program import Block
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route
 from conicdesign.tolerances import FEASIBLE, ROUNDING
 

@@ -9,8 +9,8 @@ import numpy as np
 from conicdesign.certificates.bounds import Multipliers, holder_bound
 from conicdesign.criterion.search import minimize_over_c
 from conicdesign.linalg import Array, power_norm, principal_rows
+from conicdesign.problem.block import Block
 from conicdesign.problem.model import combine
-from conicdesign.problem.program import Block
 from conicdesign.relaxation.routes.base import Proposal, Request
 from conicdesign.tolerances import RANK
 

@@ -15,7 +15,7 @@ from conicdesign import progress
 from conicdesign.certificates.bounds import Multipliers
 from conicdesign.certificates.factors import own_loadings
 from conicdesign.linalg import Array, cholesky, exponent, positive_part, unit_rows
-from conicdesign.problem.program import Block
+from conicdesign.problem.block import Block
 from conicdesign.relaxation.routes.base import Proposal, Request, Route, Settings
 from conicdesign.relaxation.routes.search import search_c
 from conicdesign.tolerances import RANK, ROUNDING, TIE, VANISHING

@@ -1,0 +1,50 @@
+"""Merging the units that go together, and choosing the blocks."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from conicdesign.constraints.base import Constraint
+from conicdesign.constraints.budget import sets_share
+from conicdesign.constraints.correlation import Together
+from conicdesign.constraints.scope import Scope
+from conicdesign.exposure.units import Units
+from conicdesign.linalg import Array, Sparse, components, indicator, pooled
+from conicdesign.problem.block import LISTED_SIZE
+from conicdesign.problem.model import CONIC_SIZE, DENSE_ORDER, Model
+from conicdesign.problem.program import Program, stacked
+
+SPLITS = ("auto", "exact", "components")
+
+_POOL = 100
+"""Blocks under half of this are pooled before a limit is shared, or they could not meet a part."""
+
+
+def build_program(
+    model: Model, units: Units, constraints: Mapping[str, Constraint], q: float, blocks: str | Array
+) -> Program:
+    """The problem at q. ``blocks`` is one of ``SPLITS``, or a label per unit."""
+    scope, named = Scope._of(units, q), blocks if isinstance(blocks, str) else None
+    source = components(stacked(constraints, "_merges", scope))
+    model, merge = model.merged(source), indicator(source)
+
+    def split(joins: Sparse) -> tuple[Array, Array]:
+        """The blocks that lose nothing, and those that were asked for."""
+        exact = components(model.reach, model.covariate_reach, joins)
+        if not isinstance(blocks, str):
+            return exact, components(indicator(blocks).T @ merge, joins)
+        whole = np.bincount(exact) <= (len(exact) if blocks == "exact" else CONIC_SIZE)
+        return exact, components(model.reach, joins, indicator(exact).T.tocsr()[whole])
+
+    exact, labels = split(stacked(constraints, "_links", scope) @ merge)
+    if np.bincount(labels).max() > LISTED_SIZE and named in (None, "auto"):
+        apart = split(stacked(constraints, "_links", scope, True) @ merge)[1]
+        labels = pooled(apart, _POOL) if np.bincount(apart).max() <= LISTED_SIZE else labels
+
+    lossless = components(indicator(exact).T, indicator(labels).T).max() == labels.max()
+    program = Program(units, constraints, q, model, source, labels, bool(lossless))
+    large = named and model.p in (1, 2) and not model.fits(labels, DENSE_ORDER)
+    if large and all(sets_share(c) or isinstance(c, Together) for c in constraints.values()):
+        return replace(program, labels=0 * labels, exact=True, sparse=True)
+    return program
