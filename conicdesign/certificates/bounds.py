@@ -36,6 +36,10 @@ class Multipliers:
             factor * self.diagonal, factor * self.rows, assumed, factor * self.assumed_limit
         )
 
+    def spread(self, kept: Array) -> Self:
+        """Those of the ``kept`` rows, as multipliers of all."""
+        return replace(self, rows=np.bincount(np.flatnonzero(kept), self.rows, len(kept)))
+
     def shifted(self, amount: float) -> Self:
         """With a multiple of I added to Λ."""
         return replace(self, diagonal=self.diagonal + amount)

@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 _ROUNDS = 16
 
 _WORK = 3e10
-"""Large blocks get fewer rounds, so that rounds·length·size² stays near this."""
+"""Large blocks get fewer rounds, so that rounds·length·(size² + 1500·rows) stays near this."""
 
 _LARGE = 300
 """Past this many shocks and rows, a round takes three steps on the weights, and not six."""
@@ -118,7 +118,8 @@ def _ascend(anchors: list[Mixture], c: Array, p: float, effort: Effort) -> list[
 
 def _rounds(mixture: Mixture) -> int:
     size = mixture.demands.size
-    affordable = 1 + int(_WORK / (list_length(mixture.demands) * size**2))
+    work = list_length(mixture.demands) * (size**2 + 1500 * len(mixture.demands.lower))
+    affordable = 1 + int(_WORK / work)
     return min(max(affordable, 3), _ROUNDS) if size > 1 else 0
 
 

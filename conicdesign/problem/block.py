@@ -1,7 +1,7 @@
 """Shocks that are solved together, with their constraints."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from conicdesign.constraints.base import Convex
 from conicdesign.constraints.rows import Counts
@@ -49,6 +49,10 @@ class Block:
     def rows(self) -> Limits:
         """The limits, even if there are none."""
         return Limits.none(len(self.shocks)) if self.limits is None else self.limits
+
+    def with_rows(self, kept: Array) -> Self:
+        """The block with only some of its rows."""
+        return replace(self, limits=None if self.limits is None else self.limits.only(kept))
 
     def admits(self, factor: Array) -> bool:
         """Whether C = FF' meets the constraints."""

@@ -1,7 +1,7 @@
 """One block's linear limits, on its correlation matrix C."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Self
@@ -125,6 +125,16 @@ class Limits:
         """How far each row is above its upper limit, or (negative) below its lower one."""
         values = self.flat @ correlation.ravel()
         return values - np.clip(values, self.lower, self.upper)
+
+    def room(self, correlation: Array) -> Array:
+        """How far each row is within its limits."""
+        values = self.flat @ correlation.ravel()
+        return np.minimum(self.upper - values, values - self.lower)
+
+    def only(self, kept: Array) -> Self:
+        """With these rows, and all the null vectors."""
+        own = {name: getattr(self, name)[kept] for name in ("flat", "lower", "upper", "origin")}
+        return self if kept.all() else replace(self, **own)
 
     def violation(self, factor: Array) -> float:
         """The largest breach by C = FF'."""

@@ -18,7 +18,7 @@ from conicdesign.problem.block import Block
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route
 from conicdesign.relaxation.routes.feasibility import restore
 from conicdesign.relaxation.routes.newton import Dual, Point
-from conicdesign.tolerances import FEASIBLE, NEGLIGIBLE, ROUNDING, TIE
+from conicdesign.tolerances import AUDITED, FEASIBLE, NEGLIGIBLE, ROUNDING, TIE
 
 logger = logging.getLogger(__name__)
 
@@ -26,6 +26,9 @@ MAX_ROWS = 2_500
 """The most rows that this route takes, since each step factors a matrix of that order."""
 
 _MAX_STEPS = 150
+
+_FEW_ROWS, _NEAR = 300, 0.03
+"""Past this many rows, those with more room than this are left out until they are broken."""
 
 _LENGTHS = np.append(0.8 ** np.arange(6), 0.25 * 0.5 ** np.arange(25))
 """The shares of a step that are tried."""
@@ -54,7 +57,7 @@ class _Barrier(Route):
         return request.matters and worthwhile and all(map(takes, request.blocks))
 
     def propose(self, requests: Sequence[Request]) -> list[Proposal]:
-        return [_solve(request) for request in requests]
+        return [_screened(request) for request in requests]
 
 
 BARRIER = _Barrier()
@@ -124,6 +127,24 @@ def _room(matrix: Array, change: Array, vector: Array, step: Array) -> float:
     return next(inside, 0.0)
 
 
+def _screened(request: Request) -> Proposal:
+    """Of many rows most are slack. Take those near the guess, then those near each solution."""
+    found = request.guess
+    taken = [np.full(len(b.rows), len(b.rows) <= _FEW_ROWS) for b in request.blocks]
+    while True:
+        for own, block, factor in zip(taken, request.blocks, found.factors, strict=True):
+            own |= block.rows.room(factor @ factor.T) < _NEAR
+        blocks = [b.with_rows(own) for b, own in zip(request.blocks, taken, strict=True)]
+        found = _solve(replace(request, blocks=blocks))
+        each = zip(request.blocks, found.factors, taken, strict=True)
+        broken = any(b.rows.excess(f @ f.T)[~own].any() for b, f, own in each)
+        if request.settings.expired or not broken:
+            break
+    multipliers = [m.spread(own) for m, own in zip(found.multipliers, taken, strict=True)]
+    factors = [*map(restore, request.blocks, found.factors)]
+    return replace(found, factors=factors, multipliers=multipliers)
+
+
 def _solve(request: Request) -> Proposal:
     settings = request.settings
     iterates, c = _begin(request)
@@ -141,7 +162,8 @@ def _solve(request: Request) -> Proposal:
         if gap <= 2 * wanted:
             residuals.append(residual)
             # This near the end every step gains, until only rounding noise is left.
-            if residual <= FEASIBLE / 20 or residual > 0.5 * min(residuals[:-3], default=math.inf):
+            before = residuals[: -3 if residual < AUDITED else -20]
+            if residual <= FEASIBLE / 20 or residual > 0.5 * min(before, default=math.inf):
                 break
         if settings.expired:
             break
@@ -152,9 +174,8 @@ def _solve(request: Request) -> Proposal:
         if (moved := _step(iterates, systems, c, tau)) is None:
             break
         iterates, c, length = moved
-    factors = [restore(b, it.factor()) for b, it in zip(request.blocks, iterates, strict=True)]
     return Proposal(
-        factors,
+        [restore(b, it.factor()) for b, it in zip(request.blocks, iterates, strict=True)],
         [it.point.dual.multipliers(it.point.y) for it in iterates],
         c * _parity(request)[1:],
     )
