@@ -19,6 +19,7 @@ from conicdesign.linalg import Array, Sparse, components
 from conicdesign.planning.named import named_designs
 from conicdesign.planning.power import PowerCurve
 from conicdesign.relaxation.relaxation import Relaxation
+from conicdesign.tolerances import TINY
 
 __all__ = [
     "comparison",
@@ -41,7 +42,7 @@ def exposure(W: Exposure, ax: Any = None, *, max_units: int = 300) -> Any:
     shown = sparse.csr_array(W._weights[:, columns])
     shown.sort_indices()
     rows = np.flatnonzero(np.diff(shown.indptr))
-    middle = abs(shown) @ np.arange(len(columns)) / np.maximum(abs(shown).sum(axis=1), 1e-300)
+    middle = abs(shown) @ np.arange(len(columns)) / np.maximum(abs(shown).sum(axis=1), TINY)
     values = shown[rows[np.argsort(middle[rows], kind="stable")][: 10 * max_units]].toarray()
     ax = _heatmap(_axes(ax), values, np.abs(values).max(), "weight")
     ax.set(
@@ -60,7 +61,7 @@ def correlation(design: Design | Relaxation, ax: Any = None, *, max_units: int =
     values = moments.entries(np.repeat(units, len(units)), np.tile(units, len(units))).reshape(
         len(units), -1
     )
-    scale = np.sqrt(np.maximum(np.diag(values), 1e-300))
+    scale = np.sqrt(np.maximum(np.diag(values), TINY))
     ax = _heatmap(_axes(ax), values / np.outer(scale, scale), 1.0, "correlation")
     ax.set(
         title="Correlation of assignments",

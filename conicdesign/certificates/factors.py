@@ -23,6 +23,7 @@ class SparseFactor:
     scale: Array
     inner: Array | None
     idle: Array
+    dtype: type = float
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -35,18 +36,17 @@ class SparseFactor:
         return np.flatnonzero(self.idle)
 
     @cached_property
-    def _parts(self) -> tuple[Sparse, Sparse, Array, Array]:
+    def _parts(self) -> tuple[Sparse | Array, ...]:
         """The sparse steps of F, right to left, and the low-rank part that is taken from them."""
         left = sparse.csr_array(self.exposure.T.multiply(self.scale[:, None]))
         right = None if self.inner is None else sparse.csr_array(self.exposure.multiply(self.inner))
         back = self.basis if right is None else right.T @ self.basis
-        return left, right, (left @ self.basis).toarray(), back.toarray().T
+        parts = left, right, (left @ self.basis).toarray(), back.toarray().T
+        return tuple(p if p is None else p.astype(self.dtype, copy=False) for p in parts)
 
     def astype(self, dtype: type) -> Self:
         """The same factor, computing in another precision."""
-        changed = replace(self)
-        vars(changed)["_parts"] = tuple(p if p is None else p.astype(dtype) for p in self._parts)
-        return changed
+        return replace(self, dtype=dtype)
 
     def __matmul__(self, vectors: Array) -> Array:
         left, right, front, back = self._parts
@@ -73,7 +73,7 @@ def correlation_rows(factor: Factor, rows: slice | Array) -> Array:
     if isinstance(factor, np.ndarray):
         return factor[rows] @ factor.T
     chosen = np.arange(factor.shape[0])[rows]
-    selector = np.zeros((factor.shape[0], len(chosen)), factor._parts[2].dtype)
+    selector: Array = np.zeros((factor.shape[0], len(chosen)), factor.dtype)
     selector[chosen, np.arange(len(chosen))] = 1
     return (factor @ factor.transposed_times(selector)).T
 

@@ -14,6 +14,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.exposure.units import Units
 from conicdesign.problem.program import Program, ask
+from conicdesign.tolerances import TIE
 
 
 def measure(
@@ -57,7 +58,7 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
         if sets_share(constraint):
             price = 100 * _price_of_q(certificate, budget)
             prices[label] = price, _effect("raising q", 1, price)
-            if isinstance(constraint, Budget) and constraint.q > program.q * (1 + 1e-9):
+            if isinstance(constraint, Budget) and constraint.q > program.q * (1 + TIE):
                 prices[label] = 0.0, "not binding"
         elif label in program.sharing:
             prices[label] = math.nan, "shared among the blocks, at a cost that is within the gap"

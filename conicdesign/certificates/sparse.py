@@ -14,6 +14,7 @@ from conicdesign.certificates.bounds import holder_bound
 from conicdesign.certificates.factors import SparseFactor, own_loadings
 from conicdesign.linalg import Array, Sparse, exponent, residualize
 from conicdesign.problem.model import Model
+from conicdesign.tolerances import ROUNDING
 
 
 class _Gram:
@@ -56,7 +57,7 @@ class SparseDual:
         lengths = self.gram.diagonal()
         self.blur = 1e-8 if len(c) else 0.0
         negligible = 0.0 if len(c) else 1e-18 * lengths.mean()
-        self.reaching = lengths > np.maximum(1e-13 * self.gram.raw_diagonal, negligible)
+        self.reaching = lengths > np.maximum(ROUNDING * self.gram.raw_diagonal, negligible)
         self.norms = np.sqrt(lengths * self.reaching)
 
     def moments(self, weights: Array) -> Array:

@@ -13,6 +13,7 @@ from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.errors import InfeasibleError, InputError, check_number
+from conicdesign.tolerances import NEGLIGIBLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ def treated_share(constraints: Mapping[str, Constraint], size: int) -> Share:
             "Remove one, or use Budget(q, at_most=True) (--max-budget)."
         )
     for label, other in (exact | caps).items():
-        if other < q - 1e-12 or (label in exact and other > q + 1e-12):
+        if other < q - NEGLIGIBLE or (label in exact and other > q + NEGLIGIBLE):
             raise InfeasibleError(
                 f"The constraints {first!r} (q = {q:g}) and {label!r} (q = {other:g}) conflict. "
                 "Remove one.",

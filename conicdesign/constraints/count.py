@@ -14,6 +14,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.errors import InputError, check_count
 from conicdesign.linalg import Array, Sparse, indicator
+from conicdesign.tolerances import TIE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +76,7 @@ def fixes_total(constraints: Iterable[Constraint]) -> bool:
 def expected_count(q: float, sizes: Array) -> Array:
     """q·n, made whole where only floating-point error keeps it from being so."""
     mean = q * sizes
-    return np.where(np.abs(mean - np.round(mean)) < 1e-9, np.round(mean), mean)
+    return np.where(np.abs(mean - np.round(mean)) < TIE, np.round(mean), mean)
 
 
 def membership(codes: Array) -> Sparse:

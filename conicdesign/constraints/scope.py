@@ -15,6 +15,7 @@ from conicdesign.errors import InputError, check_number, listing
 from conicdesign.exposure.exposure import as_sparse
 from conicdesign.exposure.units import Units, as_index, finite_numbers
 from conicdesign.linalg import Array, members
+from conicdesign.tolerances import RANK
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class Scope:
         first = self._distinct(down, "The matrix's index")[entries.row]
         second = self._distinct(across, "The matrix's header")[entries.col]
         whole = sparse.csr_array((entries.data, (first, second)), shape=(size, size))
-        skew = sparse.triu(abs(whole - whole.T) > 1e-10 * np.abs(entries.data).max(initial=0))
+        skew = sparse.triu(abs(whole - whole.T) > RANK * np.abs(entries.data).max(initial=0))
         if skew.nnz:
             ids = self._units.canonical_ids
             pairs = list(zip(ids[skew.row].tolist(), ids[skew.col].tolist(), strict=True))

@@ -21,6 +21,7 @@ from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_count
 from conicdesign.linalg import Array, slices
 from conicdesign.problem.problem import Problem
+from conicdesign.tolerances import NEGLIGIBLE
 
 MANY_ASSIGNMENTS = 1e12
 """Where the count of distinct assignments stops."""
@@ -137,7 +138,9 @@ class Design(Summarized):
     @property
     def _q(self) -> float:
         """The q at which the constraints are read."""
-        return self.problem.q or float(np.clip(self._moments.means.mean(), 1e-12, 1 - 1e-12))
+        return self.problem.q or float(
+            np.clip(self._moments.means.mean(), NEGLIGIBLE, 1 - NEGLIGIBLE)
+        )
 
     @cached_property
     def _measured(self) -> dict[str, Measurement]:

@@ -19,8 +19,9 @@ from conicdesign.certificates.factors import (
 from conicdesign.covariance import RELATED
 from conicdesign.designs.parts import Part
 from conicdesign.linalg import Array, Sparse, slices, thin_svd
+from conicdesign.tolerances import NEGLIGIBLE, RANK
 
-_TIED = 1 - 1e-12
+_TIED = 1 - NEGLIGIBLE
 _SEARCHED = 300
 _NEGLIGIBLE = 0.01
 """The correlation below which the rough product takes the rounded covariance to be linear."""
@@ -40,7 +41,7 @@ def round_factor(shocks: Array, factor: Factor, q: float) -> "Rounded":
     if isinstance(factor, SparseFactor):
         return SparseGaussian(shocks, factor, q)
     axes, scales, _ = thin_svd(factor)
-    keep = scales > 1e-10
+    keep = scales > RANK
     return Gaussian(shocks, axes[:, keep], scales[keep], q)
 
 

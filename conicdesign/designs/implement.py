@@ -30,6 +30,7 @@ from conicdesign.linalg import Array
 from conicdesign.problem.block import LISTED_SIZE, Block
 from conicdesign.progress import reporting
 from conicdesign.relaxation.relaxation import Relaxation
+from conicdesign.tolerances import AUDITED
 
 METHODS = ("auto", "gaussian", "mixture", "exact")
 
@@ -172,11 +173,11 @@ def _require_size(size: int, method: str) -> None:
 
 def _require_variety(relaxation: Relaxation, block: Block, relaxed: Array, part: Listed) -> None:
     """Treating everybody or nobody balances anything, and is no answer unless it is optimal."""
-    used = part.assignments[part.weights > 1e-6]
+    used = part.assignments[part.weights > AUDITED]
     if block.limits is None or (used != used[:, :1]).any() or (relaxed @ relaxed[0]).min() > 0.9:
         return
     constraints, slack = relaxation.problem._constraints, relaxation.constraints.slack
-    labels = [k for k, c in constraints.items() if slack[k] < 1e-6 and not sets_share(c)]
+    labels = [k for k, c in constraints.items() if slack[k] < AUDITED and not sets_share(c)]
     raise (InfeasibleError if len(block.shocks) <= ENUMERATED else NotFoundError)(
         f"The only 0/1 design found to meet {listing(labels)} treats all {len(block.shocks):,} "
         "units of a block or none. Exact balance on a continuous covariate seldom allows another. "

@@ -17,6 +17,7 @@ from conicdesign.designs.standard import common_q, exchangeable
 from conicdesign.errors import InputError, check_count
 from conicdesign.linalg import Array, components, indicator, members
 from conicdesign.problem.problem import Problem, check_problem
+from conicdesign.tolerances import AUDITED, NEGLIGIBLE, VANISHING
 
 _NEARLY_INFINITE = 1e4
 
@@ -101,7 +102,7 @@ def one_per_group(problem: Problem) -> Design:
                 group, counts, np.array([[0.5, 0.5], [0.25, 0.5, 0.25]][len(group) - 1])
             )
         scale = (len(group) - 1.0) ** (2 * power - 1)
-        nobody = brentq(lambda a: 1 - 2 * a - a**power * scale, 0, 0.5, xtol=1e-15)
+        nobody = brentq(lambda a: 1 - 2 * a - a**power * scale, 0, 0.5, xtol=VANISHING)
         return Exchangeable(group, np.arange(2), np.array([nobody, 1 - nobody]))
 
     return exchangeable(problem, "one per group", [part(group) for group in groups])
@@ -117,7 +118,7 @@ def _groups(problem: Problem, name: str, *, averaged: bool) -> list[Array]:
         others = np.bincount(labels)[labels] - 1
         if weights.nnz == others.sum() and not weights.diagonal().any():
             shares = weights.data * np.repeat(others, others)
-            if not averaged or np.allclose(shares, shares[0], rtol=1e-6):
+            if not averaged or np.allclose(shares, shares[0], rtol=AUDITED):
                 return members(labels)
     raise InputError(
         f"{name} is for a W that links each unit to all the others in its group"
@@ -144,4 +145,6 @@ def _direct_c(problem: Problem, sizes: Array, p: float) -> float:
         logs = np.logaddexp(within, 2 * p * np.log(1 - c)) + p * np.log(n)
         return np.exp(logs / (p + 1)).sum() + alone * abs(c) ** (2 * p / (p + 1))
 
-    return minimize_scalar(objective, bounds=(0, 1), method="bounded", options={"xatol": 1e-12}).x
+    return minimize_scalar(
+        objective, bounds=(0, 1), method="bounded", options={"xatol": NEGLIGIBLE}
+    ).x

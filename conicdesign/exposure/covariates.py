@@ -22,6 +22,7 @@ from conicdesign.linalg import (
     members,
     residualize,
 )
+from conicdesign.tolerances import NEGLIGIBLE, VANISHING
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def as_numbers(column: pd.Series) -> pd.Series:
 def _directions(original: Array, residual: Array) -> Array:
     """The residual columns at unit length, less those that are only rounding noise."""
     norms = np.linalg.norm(residual, axis=0)
-    keep = norms > 1e-12 * np.linalg.norm(original, axis=0)
+    keep = norms > NEGLIGIBLE * np.linalg.norm(original, axis=0)
     return residual[:, keep] / norms[keep]
 
 
@@ -99,10 +100,10 @@ def _localize(basis: Array) -> list[Sparse]:
     The reduced echelon form of a basis is zero wherever the span splits.
     """
     if basis.shape[1] < 2:
-        return [sparse.csr_array(np.where(np.abs(basis) > 1e-15, basis, 0.0))]
+        return [sparse.csr_array(np.where(np.abs(basis) > VANISHING, basis, 0.0))]
     pivots = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
     echelon = basis @ np.linalg.inv(basis[pivots])
-    echelon[np.abs(echelon) < 1e-12] = 0.0
+    echelon[np.abs(echelon) < NEGLIGIBLE] = 0.0
     pieces = []
     for columns in members(components(sparse.csr_array(echelon))):
         piece = echelon[:, columns]

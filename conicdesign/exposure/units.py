@@ -1,8 +1,8 @@
 """Unit ids: matching them, and putting labelled data in one fixed order."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ import pandas as pd
 from conicdesign.errors import InputError, listing
 from conicdesign.exposure import suspects
 from conicdesign.linalg import Array
+
+ByUnit: TypeAlias = pd.Series | Mapping[Any, Any] | Sequence[Any] | Array
+"""A value for each unit, by id. Only units without ids take a sequence."""
 
 OUTCOME, INTERVENTION = "outcome unit", "intervention unit"
 

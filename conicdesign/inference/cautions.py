@@ -12,6 +12,7 @@ from conicdesign.errors import InputError, warn
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.experiments import Experiments
 from conicdesign.linalg import Array, Sparse
+from conicdesign.tolerances import NEGLIGIBLE
 
 FEW_TERMS = 10
 """Below this effective number of independent terms, the normal approximation is not trusted."""
@@ -155,7 +156,7 @@ def _confounded(analysis: Analysis, own: Sparse) -> bool:
     g = analysis.trials.g[:, :40]
     x, direct = analysis.realize(g)[0].T, analysis.residualize(own @ g).T
     rests = [u - w @ np.linalg.lstsq(w, u)[0] for w, u in zip(x, direct, strict=True)]
-    return bool(np.mean(np.sum(np.square(rests), 1) <= 1e-12 * np.sum(direct**2, 1)) >= 0.1)
+    return bool(np.mean(np.sum(np.square(rests), 1) <= NEGLIGIBLE * np.sum(direct**2, 1)) >= 0.1)
 
 
 def _uncontrolled_mean(analysis: Analysis) -> str | None:

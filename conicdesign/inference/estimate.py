@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from conicdesign.designs.design import Design
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_number, listing, warn
+from conicdesign.exposure.units import ByUnit
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import cautions, few_events
 from conicdesign.inference.experiments import VCOVS, Experiments
@@ -192,14 +193,18 @@ def instrument(
     return design.problem._outcomes.table(z[..., 0].T, analysis.model.names)
 
 
+@overload
+def estimate(design: Design, g: ByUnit, y: pd.DataFrame, **options: Any) -> Estimates: ...
+@overload
+def estimate(design: Design, g: ByUnit, y: ByUnit, **options: Any) -> Estimate: ...  # type: ignore[overload-cannot-match]
 @reporting("Estimating")
 def estimate(
     design: Design,
-    g: Any,
-    y: Any,
+    g: ByUnit,
+    y: ByUnit | pd.DataFrame,
     *,
     whiten: bool = True,
-    covariates: Any = None,
+    covariates: ByUnit | pd.DataFrame | None = None,
     missing: str = "error",
     target: str | None = None,
     exposure: Any = None,
@@ -208,7 +213,7 @@ def estimate(
     expected_exposure: bool | None = None,
     vcov: str = "robust",
     progress: bool = False,
-) -> Any:
+) -> Estimate | Estimates:
     """Estimate the effects by recentered IV, and warn of what the model may have left out.
 
     Parameters

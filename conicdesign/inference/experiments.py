@@ -20,6 +20,7 @@ from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.instruments import Scores
 from conicdesign.inference.intervals import Intervals
 from conicdesign.linalg import Array, dots
+from conicdesign.tolerances import NEGLIGIBLE, TIE, TINY
 
 VCOVS = ("robust", "design")
 
@@ -53,8 +54,8 @@ class Experiments:
         z = analysis.instruments.apply(centred) if z is None else z
         products = np.einsum("ind,jnd->dij", z, x)
         rows, columns = (np.sqrt(np.einsum("ind,ind->di", v, v)) for v in (z, x))
-        cosines = products / np.maximum(rows[:, :, None] * columns[:, None, :], 1e-300)
-        regular = np.linalg.svd(cosines, compute_uv=False)[:, -1] > 1e-9
+        cosines = products / np.maximum(rows[:, :, None] * columns[:, None, :], TINY)
+        regular = np.linalg.svd(cosines, compute_uv=False)[:, -1] > TIE
         stages = np.where(regular[:, None, None], products, np.eye(len(z)))
         return cls(analysis, centred, x, z, stages, regular)
 
@@ -99,7 +100,7 @@ class Experiments:
             by_shock = self._own(j, self._regressor_scores[j].weights) * self.centred
             by_unit = self._own(j, self.z) * x
             spread = dots(by_shock, self.analysis.shocks.pairs.weights @ by_shock)
-            counts.append(1 / np.maximum(spread, dots(by_unit, by_unit)).clip(1e-12, 1))
+            counts.append(1 / np.maximum(spread, dots(by_unit, by_unit)).clip(NEGLIGIBLE, 1))
         return np.column_stack(counts)
 
     def _robust(

@@ -27,6 +27,7 @@ from conicdesign.linalg import (
     thin_svd,
 )
 from conicdesign.problem.model import Model, Piece, combine
+from conicdesign.tolerances import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ class CellInstruments(Instruments):
     @cached_property
     def spectrum(self) -> Spectrum:  # type: ignore[override]
         values = np.concatenate([spectrum(combine(cell.loadings, self.c)) for cell in self._cells])
-        values = values[values > 1e-12 * values.max()]
+        values = values[values > NEGLIGIBLE * values.max()]
         variances = values**self._power
         dimension = variances.sum() ** 2 / (variances @ variances)
         return Spectrum(values.sum(), values.max(), values.min(), dimension)
@@ -179,11 +180,13 @@ def _standardized(piece: Piece, covariance: Covariance) -> tuple[Cell, Array]:
     """The loadings Y with A·g̃ = Y·u for u of unit covariance, and L with Y = A·L."""
     exposures, rows, shocks = piece.factors.shape
     if shocks <= 2 * exposures * rows + 100:
-        values, vectors = positive_part(covariance.among(piece.shocks), 1e-12)
+        values, vectors = positive_part(covariance.among(piece.shocks), NEGLIGIBLE)
     else:
         norms = np.linalg.norm(piece.factors, axis=(1, 2), keepdims=True)
         seen = column_basis(np.vstack(list(piece.factors / np.where(norms > 0, norms, 1))).T)
-        values, vectors = positive_part(seen.T @ covariance.multiply(seen, piece.shocks), 1e-12)
+        values, vectors = positive_part(
+            seen.T @ covariance.multiply(seen, piece.shocks), NEGLIGIBLE
+        )
         vectors = seen @ vectors
     root = vectors * np.sqrt(values)
     return Cell(piece.factors @ root, piece.spanning), root
@@ -193,7 +196,7 @@ def _require_variation(model: Model, cells: tuple[Cell, ...]) -> None:
     products = np.sum([cell.products(cell.loadings) for cell in cells], axis=0)
     scale = np.array([np.linalg.norm(w.data) for w in model.exposures])
     for j, name in enumerate(model.names, 1):
-        if np.linalg.eigvalsh((products / np.outer(scale, scale))[:j, :j])[0] <= 1e-12:
+        if np.linalg.eigvalsh((products / np.outer(scale, scale))[:j, :j])[0] <= NEGLIGIBLE:
             raise InputError(
                 f"The first stage is zero: under this design the exposure {name!r} does not vary "
                 "apart from the covariates and the other exposures. Use a design in which it does."

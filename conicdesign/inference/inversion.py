@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from conicdesign.linalg import Array
-
-_TIE = 1e-9
+from conicdesign.tolerances import NEGLIGIBLE, TIE, TINY
 
 
 class Statistics(NamedTuple):
@@ -41,7 +40,7 @@ class Statistics(NamedTuple):
 
 def extreme(draws: Statistics, observed: Statistics, distances: Array | float) -> Array:
     """Whether each draw is at least as far from the null as the observed assignment."""
-    return draws.at(distances) >= observed.at(distances) * (1 - _TIE) ** 2
+    return draws.at(distances) >= observed.at(distances) * (1 - TIE) ** 2
 
 
 def kept_distances(draws: Statistics, observed: Statistics, needed: int) -> tuple[float, float]:
@@ -63,16 +62,16 @@ def _crossings(draws: Statistics, observed: Statistics) -> Array:
     (squares, variances), (own_squares, own_variances) = map(_ratios, (draws, observed))
     scale = _scale(draws)
     quartics = _product(squares[:, :, None], own_variances[:, None])
-    quartics -= _product(variances[:, :, None], own_squares[:, None]) * (1 - _TIE) ** 2
+    quartics -= _product(variances[:, :, None], own_squares[:, None]) * (1 - TIE) ** 2
     quartics *= scale ** np.arange(5)
 
     # The roots are found in 1/δ, where the leading coefficient is seldom zero.
-    quartics /= np.abs(quartics).max(axis=-1, keepdims=True).clip(1e-300)
+    quartics /= np.abs(quartics).max(axis=-1, keepdims=True).clip(TINY)
     leading = np.where(np.abs(quartics[..., :1]) > 1e-14, quartics[..., :1], 1e-14)
     companions = np.zeros((*quartics.shape[:-1], 4, 4)) + np.eye(4, k=-1)
     companions[..., 0, :] = -quartics[..., 1:] / leading
     inverses = np.linalg.eigvals(companions).real.reshape(len(quartics), -1)
-    return scale / np.where(np.abs(inverses) > 1e-12, inverses, 1e-12)
+    return scale / np.where(np.abs(inverses) > NEGLIGIBLE, inverses, NEGLIGIBLE)
 
 
 def _ratios(statistics: Statistics) -> tuple[Array, Array]:

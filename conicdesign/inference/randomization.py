@@ -28,6 +28,7 @@ from conicdesign.inference.observed import observe, read_assignment, read_outcom
 from conicdesign.inference.shocks import RelatedPairs
 from conicdesign.linalg import Array
 from conicdesign.progress import reporting
+from conicdesign.tolerances import TIE
 
 _LEAST_VARIANCE = 0.1
 """The share of the design's variance at which the realised one, which can be negative, is held."""
@@ -83,7 +84,7 @@ class RandomizationTest(Summarized):
         are NaN.
         """
         alpha = 1 - check_number("level", level, 0, 1)
-        needed = math.floor(alpha * (1 + self.draws) + 1e-9)
+        needed = math.floor(alpha * (1 + self.draws) + TIE)
         least, greatest = kept_distances(self._draws, self._observed, needed)
         ends = {"lower": self.estimate - greatest, "upper": self.estimate - least}
         return pd.DataFrame(ends, index=pd.Index([self._name], name="exposure"))

@@ -14,6 +14,7 @@ from conicdesign.errors import TooLargeError
 from conicdesign.inference.formula import NonlinearExposure
 from conicdesign.linalg import Array, Sparse, densify, indicator
 from conicdesign.problem.model import DENSE_ORDER, Model
+from conicdesign.tolerances import TINY
 
 _FULL_WEIGHT = 0.5
 """The correlation from which a pair counts in full."""
@@ -34,7 +35,7 @@ class RelatedPairs(NamedTuple):
         """As dense matrices where that is quicker."""
         related, scale = covariance.related, np.sqrt(covariance.shock_variances)
         limits = _FULL_WEIGHT * np.repeat(scale, np.diff(related.indptr)) * scale[related.indices]
-        weights = np.minimum(np.abs(related.data) / limits.clip(1e-300), 1)
+        weights = np.minimum(np.abs(related.data) / limits.clip(TINY), 1)
         matrices = [
             sparse.csr_array((values, related.indices, related.indptr), related.shape)
             for values in (weights, weights * related.data)

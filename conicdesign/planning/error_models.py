@@ -13,6 +13,7 @@ from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse, densify, indicator, psd_factor, slices
 from conicdesign.problem.problem import Problem
+from conicdesign.tolerances import AUDITED
 
 _SAMPLED_COLUMNS = 1_000
 
@@ -135,7 +136,7 @@ class ErrorModel:
             units, what = problem._outcomes, "The error covariance"
             matrix = as_square(covariance, units, what)
             factor = psd_factor(matrix)
-            if np.abs(factor @ factor.T - matrix).max() > 1e-6 * np.abs(matrix).max():
+            if np.abs(factor @ factor.T - matrix).max() > AUDITED * np.abs(matrix).max():
                 raise InputError(f"{what} must be symmetric and positive semidefinite.")
             return Errors(np.zeros(len(units)), factor)
 

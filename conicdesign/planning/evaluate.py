@@ -22,6 +22,7 @@ from conicdesign.linalg import positive_part, power_norm, slices
 from conicdesign.planning.assumptions import assumption_checks
 from conicdesign.progress import phase, reporting, shown
 from conicdesign.relaxation.solve import solve
+from conicdesign.tolerances import ROUNDING, TIE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,11 +66,11 @@ class Evaluation(Summarized):
         1, as no design does, is shown as 1.
         """
         certificate, means = self.design.certificate, self.design._moments.means
-        other_controls = self.design.problem.expected_exposure and np.ptp(means) >= 1e-9
+        other_controls = self.design.problem.expected_exposure and np.ptp(means) >= TIE
         if self._analysis.formula is not None or other_controls:
             return math.nan
         if certificate is None:
-            budget = [Budget(float(means[0]))] if np.ptp(means) < 1e-9 else []
+            budget = [Budget(float(means[0]))] if np.ptp(means) < TIE else []
             try:
                 certificate = solve(
                     self.design.problem.replace(constraints=budget),
@@ -114,7 +115,7 @@ class Evaluation(Summarized):
         """The standard deviation of the number treated."""
         everyone = sparse.csr_array(np.ones((1, len(self.design._moments.source))))
         variance = float(self.design._moments.variances(everyone)[0])
-        return math.sqrt(variance) if variance > 1e-9 else 0.0
+        return math.sqrt(variance) if variance > TIE else 0.0
 
     @property
     def signal(self) -> float:
@@ -151,7 +152,7 @@ class Evaluation(Summarized):
             10.0 * size * max(model.shape), f"A covariance of {size:,} errors", "Do without it."
         )
         exposure = analysis.residualize(model.combined(instruments.c).toarray())
-        values, vectors = positive_part(exposure @ covariance.multiply(exposure.T), 1e-13)
+        values, vectors = positive_part(exposure @ covariance.multiply(exposure.T), ROUNDING)
         values = values / values[-1]
         if analysis.whitened:
             values = values ** (1 / (p + 1))

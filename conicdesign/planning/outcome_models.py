@@ -12,6 +12,7 @@ from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import Array, Sparse
 from conicdesign.planning.error_models import ErrorModel, errors_for, per_unit
 from conicdesign.problem.problem import Problem
+from conicdesign.tolerances import TIE
 
 Noise = Callable[[np.random.Generator, Array], Array]
 """Draws outcomes with the given means, a column for each experiment."""
@@ -124,7 +125,7 @@ def _each_unit(problem: Problem, value: Any, what: str) -> Array:
 
 
 def _within(mean: Array, most: float, what: str) -> Array:
-    if mean.min() < -1e-9 or mean.max() > most + 1e-9:
+    if mean.min() < -TIE or mean.max() > most + TIE:
         raise InputError(
             f"The outcome model gives a {what} from {mean.min():.3g} to {mean.max():.3g}, outside "
             f"0 to {most:g}. Change its baseline, or make its effects smaller."

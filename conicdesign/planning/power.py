@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from conicdesign.inference.experiments import VCOVS, Experiments
 from conicdesign.inference.instruments import CellInstruments
 from conicdesign.linalg import Array, power_norm
 from conicdesign.planning.error_models import ErrorModel, errors_for
+from conicdesign.tolerances import NEGLIGIBLE
 
 _DRAWS = 2_000
 _AGREEMENT = 0.02
@@ -32,7 +33,7 @@ _MANY_TERMS = 1_000
 
 def power(
     design: Design,
-    effect: Any,
+    effect: float | Iterable[float],
     *,
     of: str | None = None,
     errors: ErrorModel | None = None,
@@ -43,7 +44,7 @@ def power(
     whiten: bool = True,
     exposure: Any = None,
     vcov: str = "robust",
-) -> Any:
+) -> float | pd.Series:
     """The chance that the interval of :func:`estimate` at level 1 − ``alpha`` excludes zero.
 
     It is the normal approximation where a simulation of the analysis bears that out, and else the
@@ -177,7 +178,7 @@ class PowerCurve:
         if not self.simulated:
             return self._by_formula(wanted)
         lower = self._ends[0]
-        sizes = np.sort(-lower[np.isfinite(lower)]).clip(0) * (1 + 1e-12)
+        sizes = np.sort(-lower[np.isfinite(lower)]).clip(0) * (1 + NEGLIGIBLE)
         at = bisect_left(sizes, wanted, key=self._simulated_power)
         return float(sizes[at]) if at < len(sizes) else math.inf
 
@@ -273,5 +274,5 @@ def _clustered(sd: float, icc: float | None, clusters: Any) -> ErrorModel:
         )
     if check_number("icc", icc, 0, 1, closed=True) == 0:
         return ErrorModel.homoskedastic(sd)
-    own, shared = sd * math.sqrt(max(1 - icc, 1e-12)), sd * math.sqrt(icc)
+    own, shared = sd * math.sqrt(max(1 - icc, NEGLIGIBLE)), sd * math.sqrt(icc)
     return ErrorModel.cluster_correlated(own, clusters, cluster_sd=shared)

@@ -19,6 +19,7 @@ from conicdesign.linalg import (
     pooled,
     thin_svd,
 )
+from conicdesign.tolerances import NEGLIGIBLE
 
 CONIC_SIZE = 200
 """The most shocks in a block that goes to a conic solver by default."""
@@ -122,13 +123,16 @@ class Model:
                 )
         sizes = np.array([matrix.multiply(matrix).sum() for matrix in self.exposures])
         for j, name in enumerate(self.names):
-            if self.gram[j, j] <= 1e-12 * sizes[j]:
+            if self.gram[j, j] <= NEGLIGIBLE * sizes[j]:
                 raise InputError(
                     f"The covariates (or the intercept) absorb the exposure {name!r}, so its "
                     "effect cannot be estimated. Remove those that determine it."
                 )
             scale = np.sqrt(sizes[: j + 1])
-            if np.linalg.eigvalsh(self.gram[: j + 1, : j + 1] / np.outer(scale, scale))[0] <= 1e-12:
+            if (
+                np.linalg.eigvalsh(self.gram[: j + 1, : j + 1] / np.outer(scale, scale))[0]
+                <= NEGLIGIBLE
+            ):
                 raise InputError(
                     f"The exposure {name!r} is collinear with {listing(self.names[:j])}, given the "
                     "covariates, so their effects cannot be told apart. Remove one."
@@ -189,7 +193,7 @@ class Model:
             root = np.sqrt(np.where(sigma**2 < 1 - 1e-11, 1 - sigma**2, 0.0))
             stretch = np.divide(1, root, out=np.zeros_like(root), where=root > 0) - 1
             factors = raw + (directions * (root - 1)) @ (directions.T @ raw)
-            noise = np.linalg.norm(factors, axis=1) <= 1e-12 * np.linalg.norm(raw, axis=1)
+            noise = np.linalg.norm(factors, axis=1) <= NEGLIGIBLE * np.linalg.norm(raw, axis=1)
             factors *= ~noise[:, None, :]
         if len(rows) > 1.2 * len(raw) * len(shocks) + 20:
             lift = np.linalg.qr(np.hstack(list(factors)))[0]

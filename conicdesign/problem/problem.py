@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,14 @@ from conicdesign.display import Summarized, unused_name
 from conicdesign.errors import InputError, check_choice, check_number, listing
 from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
+from conicdesign.exposure.units import ByUnit
 from conicdesign.linalg import Array, Sparse, indicator
 from conicdesign.problem.model import Model
 from conicdesign.problem.program import Program, ask
 from conicdesign.problem.split import SPLITS, build_program
+from conicdesign.tolerances import NEGLIGIBLE
+
+ExposureLike: TypeAlias = Exposure | Array | Sparse | pd.DataFrame
 
 TARGETS = ("spillover", "gate")
 
@@ -61,14 +65,14 @@ class Problem(Summarized):
 
     def __init__(
         self,
-        W: Any,
+        W: ExposureLike,
         *,
         p: float = 2,
-        other: Any = None,
-        covariates: Any = None,
+        other: str | ExposureLike | Mapping[str, str | ExposureLike | None] | None = None,
+        covariates: ByUnit | pd.DataFrame | None = None,
         intercept: bool = True,
         constraints: Iterable[Constraint] = (),
-        blocks: Any = "auto",
+        blocks: str | ByUnit = "auto",
         target: str = "spillover",
         expected_exposure: bool = False,
     ) -> None:
@@ -307,7 +311,7 @@ def _for_global_effect(matrices: list[Sparse]) -> list[Sparse]:
     """Exposures W/w̄ and Uⱼ − (ūⱼ/w̄)·W, whose first coefficient is w̄β + Σⱼ ūⱼτⱼ."""
     first, *others = matrices
     mean = first.sum() / first.shape[0]
-    if abs(first.sum()) <= 1e-12 * abs(first).sum():
+    if abs(first.sum()) <= NEGLIGIBLE * abs(first).sum():
         raise InputError(
             "The weights of W sum to zero, so the global effect does not involve the spillover "
             "effect. Use target='spillover' (--target spillover)."

@@ -20,8 +20,7 @@ from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.problem.program import ask
 from conicdesign.relaxation.solve import solve
-
-_SLACK = 1e-6
+from conicdesign.tolerances import AUDITED, FEASIBLE, NEGLIGIBLE
 
 
 def certify(problem: Problem, covariance: Any) -> Certificate:
@@ -47,9 +46,9 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
 
     breaches = dict(_breaches(problem, sigma, q))
     violation = float(max(0.0, *breaches.values()))
-    if violation > _SLACK:
+    if violation > AUDITED:
         faults = "; ".join(
-            f"{fault} (by {by:.2g})" for fault, by in breaches.items() if by > _SLACK
+            f"{fault} (by {by:.2g})" for fault, by in breaches.items() if by > AUDITED
         )
         warn(f"The covariance is not feasible, so its certified lower bound is 0: {faults}.")
         return replace(reference, lower_bound=0.0, violation=violation)
@@ -84,7 +83,7 @@ def _canonical(problem: Problem, covariance: Any) -> Array:
         "Use solve, which certifies its own.",
     )
     sigma = as_square(covariance, units, what)
-    skew = np.abs(sigma - sigma.T) > 1e-8 * np.abs(sigma).max()
+    skew = np.abs(sigma - sigma.T) > FEASIBLE * np.abs(sigma).max()
     if skew.any():
         where = units.canonical_ids[skew.any(axis=1)]
         raise InputError(f"{what} is not symmetric in the rows of {listing(where)}.")
@@ -93,5 +92,5 @@ def _canonical(problem: Problem, covariance: Any) -> Array:
 
 def _implied_q(problem: Problem, sigma: Array) -> float:
     """The allowed q that is nearest to Σ's own."""
-    variance = float(np.clip(np.diag(sigma).mean(), 1e-12, 0.25))
+    variance = float(np.clip(np.diag(sigma).mean(), NEGLIGIBLE, 0.25))
     return min(0.5 - math.sqrt(0.25 - variance), problem._share.q)

@@ -8,6 +8,7 @@ import numpy as np
 
 from conicdesign.constraints.budget import Share
 from conicdesign.problem.program import Program
+from conicdesign.tolerances import NEGLIGIBLE, TIE
 
 GRID = np.concatenate([np.geomspace(1e-4, 0.05, 5), np.linspace(0.1, 1, 10)])
 """The fractions of the largest allowed q at which the search begins."""
@@ -20,7 +21,7 @@ def depends_on_q(program: Program) -> bool:
         return np.array([at.rows.lower, at.rows.upper]) / (at.rows.norms * at.variance)
 
     here, there = limits(program), limits(replace(program, q=program.q / math.e))
-    same = here.shape == there.shape and np.allclose(here, there, rtol=1e-12, atol=1e-14)
+    same = here.shape == there.shape and np.allclose(here, there, rtol=NEGLIGIBLE, atol=1e-14)
     return not same or any(block.nonlinear for block in program.blocks)
 
 
@@ -34,7 +35,7 @@ def best_share(
     """
     from scipy.optimize import minimize_scalar
 
-    most = math.floor(share.q * size + 1e-9)
+    most = math.floor(share.q * size + TIE)
 
     def allowed(q: float) -> float:
         return min(max(round(q * size), 1), most) / size if whole and most else float(q)

@@ -16,12 +16,10 @@ from conicdesign.errors import InputError
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import Array, components, indicator, members
 from conicdesign.problem.program import stacked
-
-_SLACK = 1e-6
-"""How much better than what is found a claim may be, for rounding on another machine."""
+from conicdesign.tolerances import AUDITED, TIE
 
 _MODESTY = 1e-4
-"""How much worse."""
+"""How much worse than what is found a claim may be. It may be better only by ``AUDITED``."""
 
 OPTIMISED = ("gaussian", "mixture", "exact")
 
@@ -88,29 +86,29 @@ def _distribution_faults(design: Design) -> Iterator[str]:
     if not np.all((moments.shock_means >= 0) & (moments.shock_means <= 1)):
         yield "a probability is outside 0 to 1"
     for part in parts:
-        if not np.allclose(_means(part), moments.shock_means[part.shocks], rtol=0, atol=_SLACK):
+        if not np.allclose(_means(part), moments.shock_means[part.shocks], rtol=0, atol=AUDITED):
             yield "it does not treat units with the stated probabilities"
 
 
 def _means(part: Part) -> Array | float:
     """The true probabilities of treatment, or NaN if the part is no distribution."""
     if isinstance(part, Listed | Exchangeable):
-        proper = part.weights.min() >= 0 and math.isclose(part.weights.sum(), 1, abs_tol=_SLACK)
+        proper = part.weights.min() >= 0 and math.isclose(part.weights.sum(), 1, abs_tol=AUDITED)
         return math.nan if not proper else part.means if isinstance(part, Listed) else part.mean
     assert isinstance(part, Rounded | Shifted)
     some = np.arange(len(part.shocks))
     some = some[:: 1 + len(some) // 200] if isinstance(part, SparseGaussian) else some
     if isinstance(part, Rounded):
-        return part.q if np.allclose(part.latent_variances(some), 1, atol=_SLACK) else math.nan
+        return part.q if np.allclose(part.latent_variances(some), 1, atol=AUDITED) else math.nan
     return part.q if np.array_equal(np.sort(part.places), some) else math.nan
 
 
 def _subject_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     """A certificate for another q, or for more merged units, bounds another problem."""
     problem, program, moments = design.problem, claimed._proof.program, design._moments
-    if not np.allclose(moments.shock_means, program.q, rtol=0, atol=1e-9):
+    if not np.allclose(moments.shock_means, program.q, rtol=0, atol=TIE):
         yield f"is for q = {program.q:g}, but the design treats {moments.means.mean():.6g}"
-    if program.q > problem._share.q + 1e-9 or (problem.q or program.q) > program.q + 1e-9:
+    if program.q > problem._share.q + TIE or (problem.q or program.q) > program.q + TIE:
         yield f"is for q = {program.q:g}, which the problem's budget does not allow"
     source = components(stacked(problem._constraints, "_merges", program.scope))
     if not np.array_equal(source, program.source) or not np.array_equal(source, moments.source):
@@ -134,17 +132,17 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
         return
     yield Check(
         "lower bound",
-        1 - _MODESTY <= claimed.lower_bound / (found.lower_bound or math.nan) <= 1 + _SLACK,
+        1 - _MODESTY <= claimed.lower_bound / (found.lower_bound or math.nan) <= 1 + AUDITED,
         f"{found.lower_bound:.9g}, claimed {claimed.lower_bound:.9g}",
     )
     yield Check(
         "upper bound",
-        1 - _SLACK <= claimed.upper_bound / (found.upper_bound or math.nan) <= 1 + _MODESTY,
+        1 - AUDITED <= claimed.upper_bound / (found.upper_bound or math.nan) <= 1 + _MODESTY,
         f"{found.upper_bound:.9g}, claimed {claimed.upper_bound:.9g} (gap {found.gap:.1e})",
     )
     yield Check(
         "feasibility",
-        found.violation <= _SLACK and abs(claimed.violation) <= _SLACK,
+        found.violation <= AUDITED and abs(claimed.violation) <= AUDITED,
         f"largest violation {found.violation:.1e}, claimed {claimed.violation:.1e}",
     )
 
@@ -158,7 +156,7 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
         holds = len(design._shifts) == len(proof.multipliers) and all(
             m.assumed is not None
             and hull_limit(block, proof.program.q, m.assumed, design._shifts[b])[0]
-            <= m.assumed_limit + 1e-9 * np.abs(m.assumed).sum()
+            <= m.assumed_limit + TIE * np.abs(m.assumed).sum()
             for b, block, m in extra
         )
         yield Check("all assignments", holds, f"the bound of {len(extra):,} blocks, by enumeration")
@@ -182,7 +180,9 @@ def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
             drawn = part.multiply(probes) / proof.program.variance
         else:
             continue
-        if not np.allclose(drawn, _times(factor, probes), rtol=0, atol=_SLACK * len(shocks) ** 0.5):
+        if not np.allclose(
+            drawn, _times(factor, probes), rtol=0, atol=AUDITED * len(shocks) ** 0.5
+        ):
             yield "do not have the certified correlations"
     if design.method == "mixture" and {type(part) for part in design._parts} == {Gaussian}:
         yield "are rounded, and come from no list"

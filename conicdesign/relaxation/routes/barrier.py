@@ -27,7 +27,7 @@ MAX_ROWS = 2_500
 
 _MAX_STEPS = 150
 
-_FEW_ROWS, _NEAR = 300, 0.03
+_FEW_ROWS, _NEAR = 550, 0.04
 """Past this many rows, those with more room than this are left out until they are broken."""
 
 _LENGTHS = np.append(0.8 ** np.arange(6), 0.25 * 0.5 ** np.arange(25))
@@ -129,13 +129,13 @@ def _room(matrix: Array, change: Array, vector: Array, step: Array) -> float:
 
 def _screened(request: Request) -> Proposal:
     """Of many rows most are slack. Take those near the guess, then those near each solution."""
-    found = request.guess
+    found, near = request.guess, _NEAR
     taken = [np.full(len(b.rows), len(b.rows) <= _FEW_ROWS) for b in request.blocks]
     while True:
         for own, block, factor in zip(taken, request.blocks, found.factors, strict=True):
-            own |= block.rows.room(factor @ factor.T) < _NEAR
+            own |= block.rows.room(factor @ factor.T) < near
         blocks = [b.with_rows(own) for b, own in zip(request.blocks, taken, strict=True)]
-        found = _solve(replace(request, blocks=blocks))
+        found, near = _solve(replace(request, blocks=blocks)), 2 * near
         each = zip(request.blocks, found.factors, taken, strict=True)
         broken = any(b.rows.excess(f @ f.T)[~own].any() for b, f, own in each)
         if request.settings.expired or not broken:
