@@ -197,7 +197,7 @@ def instrument(
 def estimate(design: Design, g: ByUnit, y: pd.DataFrame, **options: Any) -> Estimates: ...
 @overload
 def estimate(design: Design, g: ByUnit, y: ByUnit, **options: Any) -> Estimate: ...  # type: ignore[overload-cannot-match]
-@reporting("Estimating")
+@reporting("Estimating")  # type: ignore[misc]
 def estimate(
     design: Design,
     g: ByUnit,

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,7 +33,7 @@ _MANY_TERMS = 1_000
 
 def power(
     design: Design,
-    effect: float | Iterable[float],
+    effect: float | Sequence[float],
     *,
     of: str | None = None,
     errors: ErrorModel | None = None,

@@ -135,7 +135,7 @@ def _screened(request: Request) -> Proposal:
         for own, block, factor in zip(taken, request.blocks, found.factors, strict=True):
             own |= block.rows.room(factor @ factor.T) < near
         blocks = [b.with_rows(own) for b, own in zip(request.blocks, taken, strict=True)]
-        found, near = _solve(replace(request, blocks=blocks)), 2 * near
+        found, near = _solve(replace(request, blocks=blocks)), 2 * _NEAR
         each = zip(request.blocks, found.factors, taken, strict=True)
         broken = any(b.rows.excess(f @ f.T)[~own].any() for b, f, own in each)
         if request.settings.expired or not broken:
