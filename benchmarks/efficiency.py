@@ -12,7 +12,7 @@ import conicdesign as cd
 from benchmarks import networks
 from benchmarks.harness import certified, table
 from conicdesign.inference import analysis
-from conicdesign.problem import model, program
+from conicdesign.problem import model, split
 
 
 def run(data: Path | None) -> None:
@@ -25,7 +25,7 @@ def _rows() -> Iterator[tuple[Any, ...]]:
     for (name, exposure, _), p, other in itertools.product(cases, (1, 2), (None, "direct")):
         with (
             mock.patch.object(model, "JOINED_ORDER", 500),
-            mock.patch.object(program, "DENSE_ORDER", 500),
+            mock.patch.object(split, "DENSE_ORDER", 500),
             mock.patch.object(analysis, "DENSE_ORDER", 500),
         ):
             design = cd.implement(certified(cd.Problem(exposure, p=p, other=other), solver="dual"))

@@ -26,6 +26,7 @@ from .errors import ConicDesignWarning as ConicDesignWarning
 from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
 from .errors import MissingExtraError as MissingExtraError
+from .errors import NotFoundError as NotFoundError
 from .errors import SolverError as SolverError
 from .errors import TooLargeError as TooLargeError
 from .examples import village_network as village_network

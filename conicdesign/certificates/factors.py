@@ -1,8 +1,8 @@
 """Factors F of correlation matrices C = FF': dense, or as a product of sparse matrices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,7 @@ class SparseFactor:
     scale: Array
     inner: Array | None
     idle: Array
-    dtype: type = float
+    dtype: ClassVar[type] = float
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,9 +44,9 @@ class SparseFactor:
         parts = left, right, (left @ self.basis).toarray(), back.toarray().T
         return tuple(p if p is None else p.astype(self.dtype, copy=False) for p in parts)
 
-    def astype(self, dtype: type) -> Self:
-        """The same factor, computing in another precision."""
-        return replace(self, dtype=dtype)
+    def single(self) -> "SparseFactor":
+        """The same factor, computing in single precision."""
+        return _Single(self.exposure, self.basis, self.scale, self.inner, self.idle)
 
     def __matmul__(self, vectors: Array) -> Array:
         left, right, front, back = self._parts
@@ -63,6 +63,10 @@ class SparseFactor:
         product -= back.T @ (front.T @ vectors)
         own = self.idle[self._idle, None].astype(product.dtype) * vectors[self._idle]
         return np.vstack([product, own]) if len(own) else product
+
+
+class _Single(SparseFactor):
+    dtype = np.float32
 
 
 Factor: TypeAlias = Array | SparseFactor

@@ -32,6 +32,7 @@ from conicdesign.problem.model import combine
 from conicdesign.relaxation.relaxation import Relaxation
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Settings
 from conicdesign.relaxation.routes.conic import solve_conic
+from conicdesign.relaxation.routes.model import needs_rounds
 from conicdesign.relaxation.routes.solvers import SOLVERS
 from conicdesign.tolerances import FEASIBLE, TINY
 
@@ -126,7 +127,7 @@ def _generate(known: list[_Solved], p: float, effort: Effort) -> tuple[list[_Sol
     """The best lists for blocks that share c, and their gap."""
     best = bound = [_bounded(s.mixture, s.multipliers, s.shift, s.c, p) for s in known]
     lists, c, lower = [s.mixture for s in known], known[0].c, _value(known, p)
-    starts = [mixture.factor() for mixture in lists]
+    starts, stalls = [mixture.factor() for mixture in lists], 0
     for _ in progress.steps(iter(range(_ROUNDS)), "exact method"):
         if lower >= (1 - _TOL / 2) * sum(s.upper for s in bound) or effort.expired:
             break
@@ -142,7 +143,11 @@ def _generate(known: list[_Solved], p: float, effort: Effort) -> tuple[list[_Sol
             best, lower = solved, value
         bound = min(bound, solved, key=lambda group: sum(s.upper for s in group))
         # Pruning the lists would leave the next model without an interior, and its prices wild.
-        lists = [old.extended(new, 1.0) for old, (_, new) in zip(lists, priced, strict=True)]
+        longer = [old.extended(new, 1.0) for old, (_, new) in zip(lists, priced, strict=True)]
+        stalls += all(len(new.g) == len(old.g) for new, old in zip(longer, lists, strict=True))
+        if stalls > (5 if needs_rounds(p) else 1):
+            break
+        lists = longer
         starts = [s.mixture.factor() for s in solved]
     upper = sum(s.upper for s in bound)
     combined = [

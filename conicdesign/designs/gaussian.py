@@ -202,5 +202,5 @@ class SparseGaussian(Rounded):
 
     def _latent_stripes(self) -> Iterator[tuple[slice, Array]]:
         """R in single precision, a few columns at a time."""
-        factor = self.factor.astype(np.float32)
+        factor = self.factor.single()
         return ((at, correlation_rows(factor, at).T) for at in slices(len(self.shocks), 32))

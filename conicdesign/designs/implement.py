@@ -15,6 +15,7 @@ from conicdesign.designs.design import Design
 from conicdesign.designs.gaussian import round_factor
 from conicdesign.designs.mixture import Effort
 from conicdesign.designs.parts import Listed, Part
+from conicdesign.designs.seeding import EXHAUSTED
 from conicdesign.designs.weighted import ENUMERATED, Mixture
 from conicdesign.errors import (
     InfeasibleError,
@@ -196,7 +197,7 @@ def _require_kept(design: Design, failed: Sequence[Mixture], effort: Effort) -> 
     if not failed and not broken:
         return
     closest = "; ".join(f"{label!r}: {how}" for label, how in broken.items())
-    remedy = "Loosen or remove a constraint."
+    remedy = "Loosen a constraint, in small steps since much less may do, or remove one."
     if merges and any(isinstance(constraints[label], FixedCount) for label in broken):
         remedy = (
             f"The groups of {merges[0]!r} may not add up to the count. To fix the number of groups "
@@ -204,17 +205,20 @@ def _require_kept(design: Design, failed: Sequence[Mixture], effort: Effort) -> 
             "(--method complete-cluster)."
         )
     sharing = design.certificate._proof.program.sharing if design.certificate else []
+    found = f"The closest one found misses {closest or 'the probability of treatment'}."
     if sharing:
-        closest = closest or f"one block's part of {listing(sharing)}"
-    found = f"The closest one misses {closest or 'the probability of treatment'}."
-    tried_all = any(m.demands.size <= ENUMERATED and not m.block.nonlinear for m in failed)
+        found, broken = (
+            f"A block does not meet its share of {listing(sharing)}.",
+            dict.fromkeys(sharing, ""),
+        )
+    tried_all = any(m.demands.size <= EXHAUSTED and not m.block.nonlinear for m in failed)
     if tried_all and not sharing:
         raise InfeasibleError(
             f"The relaxation meets the constraints, but no 0/1 design does. {found} {remedy}",
             broken or constraints,
         )
     if effort.expired:
-        remedy = "Raise time_limit (--time-limit), which cut it short."
+        remedy += " Or raise time_limit (--time-limit), which cut the search short."
     raise NotFoundError(
         f"The search found no 0/1 design that meets the constraints, though there may be one. "
         f"{found} {remedy} A list of your own can be used with from_assignments (--method listed).",

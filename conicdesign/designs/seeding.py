@@ -4,16 +4,22 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
 from conicdesign import progress
+from conicdesign.constraints.count import expected_count
+from conicdesign.constraints.rows import Counts
 from conicdesign.designs import assignments
 from conicdesign.designs.demands import Demands, cut
 from conicdesign.designs.tilt import Tilt
 from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
-from conicdesign.linalg import Array, psd_factor
+from conicdesign.linalg import Array, components, indicator, psd_factor
 from conicdesign.problem.block import Block, Nonlinear
-from conicdesign.tolerances import SATISFIED
+from conicdesign.tolerances import AUDITED, SATISFIED, TIE
+
+EXHAUSTED = 14
+"""Up to this many shocks, every assignment is tried before a block is given up."""
 
 _CUTS = 200
 """The most rows that are added to find a first list within the nonlinear constraints."""
@@ -22,6 +28,8 @@ _CUTS = 200
 def first_list(block: Block, factors: Array, relaxed: Array, q: float, deadline: float) -> Mixture:
     """A list near the ``relaxed`` factor. If it is not feasible, it came closest."""
     mixture = _made_feasible(_drawn(block, factors, relaxed, q), deadline)
+    if not mixture.feasible and ENUMERATED < len(relaxed) <= EXHAUSTED:
+        mixture = _made_feasible(_drawn(block, factors, relaxed, q, EXHAUSTED), -np.inf)
     for _ in range(_CUTS):
         if not mixture.feasible or not (broken := _broken(block, mixture.correlation())):
             return mixture
@@ -70,29 +78,50 @@ def _cut_off(mixture: Mixture, broken: Nonlinear) -> Mixture:
     return replace(mixture, demands=demands, features=features, state=state).settled()
 
 
-def _drawn(block: Block, factors: Array, relaxed: Array, q: float) -> Mixture:
-    """All assignments of a small block, or else Gaussian draws that are mended to the counts.
+def _drawn(
+    block: Block, factors: Array, relaxed: Array, q: float, small: int = ENUMERATED
+) -> Mixture:
+    """All assignments of a ``small`` block, or else Gaussian draws that are mended to the counts.
 
     If none meets the counts, the list is of those that do not, to show how near they come.
     """
-    demands = Demands.of(block, q)
-    g = _candidates(demands, relaxed, 0)
-    if len(g) <= (0 if demands.size <= ENUMERATED else list_length(demands) // 20):
-        demands = Demands.of(block, q, null_as_counts=False)
-        g = _candidates(demands, relaxed, 0)
+
+    def candidates(demands: Demands) -> Array:
+        if demands.size > small:
+            return _candidates(demands, relaxed, 0)
+        g = assignments.all_assignments(demands.size)
+        return g[assignments.meets(g, demands.counts)]
+
+    counted = block if len(relaxed) <= small else _with_implied_counts(block, relaxed, q)
+    g = candidates(demands := Demands.of(counted, q))
+    if len(g) <= (0 if demands.size <= small else list_length(demands) // 20):
+        g = candidates(demands := Demands.of(block, q, null_as_counts=False))
     if not len(g):
-        demands = Demands.of(replace(block, counts=None), q, null_as_counts=False)
-        g = _candidates(demands, relaxed, 0)
+        g = candidates(demands := Demands.of(replace(block, counts=None), q, null_as_counts=False))
     features = np.zeros((0, demands.limits.shape[1]))
     state = Tilt(np.zeros(0), np.zeros(features.shape[1]), np.inf)
     return Mixture(block, factors, demands, g[:0], features, state).extended(g, 1.0)
 
 
+def _with_implied_counts(block: Block, relaxed: Array, q: float) -> Block:
+    """Where uncorrelated groups make up a fixed count, each group's own count is fixed too."""
+    if (counts := block.counts) is None:
+        return block
+    groups = indicator(components(sparse.csr_array(np.abs(relaxed @ relaxed.T) > AUDITED))).T
+    fixed = counts.matrix[counts.lower == counts.upper]
+    parts = (fixed[:, None] * groups.toarray()).reshape(-1, len(relaxed))
+    totals = expected_count(q, parts.sum(axis=1))
+    new = (
+        (totals % 1 == 0)
+        & (totals > 0)
+        & (totals < np.repeat(q * fixed.sum(1), groups.shape[0]) - TIE)
+    )
+    sides = (np.append(side, totals[new]) for side in (counts.lower, counts.upper))
+    return replace(block, counts=Counts(np.vstack([counts.matrix, parts[new]]), *sides))
+
+
 def _candidates(demands: Demands, relaxed: Array, seed: int, count: int | None = None) -> Array:
     size, counts = demands.size, demands.counts
-    if size <= ENUMERATED:
-        g = assignments.all_assignments(size)
-        return g[assignments.meets(g, counts)]
     random, count = np.random.Generator(np.random.PCG64(seed)), count or list_length(demands)
     # A little noise varies the draws even where the relaxed matrix has a low rank.
     values, vectors = np.linalg.eigh(relaxed @ relaxed.T)

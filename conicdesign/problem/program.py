@@ -124,14 +124,23 @@ class Program:
         """Only a list of assignments keeps counts, so a block too large for one is not solved."""
         counted = self.labels[np.diff(self._counts.matrix.indptr) > 0]
         size = np.bincount(self.labels)[counted].max(initial=0)
-        if size > LISTED_SIZE:
-            raise TooLargeError(
-                f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and this one joins "
-                f"{size:,}. Fix the count within smaller groups, as with FixedCount(villages) "
-                "(--strata), and if the network or the covariates connect those also set "
-                "blocks=villages (--blocks). State any other constraint but Balance within them "
-                "too. Or use the standard design complete(problem) (--method complete)."
-            )
+        if size <= LISTED_SIZE:
+            return
+        for label, links in ask(self.constraints, "_links", self.scope, True):
+            wide = np.diff(links.indptr).max(initial=0) > LISTED_SIZE
+            if wide and not len(self.constraints[label]._counts(self.scope)):
+                raise TooLargeError(
+                    f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and {label!r} "
+                    f"joins {size:,}. State it within smaller groups. A cap on a variance, as in "
+                    "Balance, can be shared among blocks instead, but only if it is above zero."
+                )
+        raise TooLargeError(
+            f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and this one joins "
+            f"{size:,}. Fix the count within smaller groups, as with FixedCount(villages) "
+            "(--strata), and if the network or the covariates connect those also set "
+            "blocks=villages (--blocks). State any other constraint but Balance within them "
+            "too. Or use the standard design complete(problem) (--method complete)."
+        )
 
     def _limits(
         self, rows: Rows, owners: Array, shocks: Array, own: Array, terms: Array

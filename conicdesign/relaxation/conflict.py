@@ -7,7 +7,7 @@ import numpy as np
 
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import treated_share
-from conicdesign.errors import InfeasibleError, SolverError, listing
+from conicdesign.errors import InfeasibleError, NotFoundError, SolverError, listing
 from conicdesign.problem.block import Block
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
@@ -23,6 +23,13 @@ def explain(problem: Problem) -> InfeasibleError | SolverError:
     """The error for a problem without a solution, found by dropping constraints one at a time."""
     constraints, share = problem._constraints, problem._share
     if not _infeasible(problem, constraints, share.q):
+        if sharing := problem._program(share.q).sharing:
+            return NotFoundError(
+                f"The limit of {listing(sharing)} is shared among the blocks, and one of them "
+                "cannot meet its share. Loosen it. Counts that are not whole leave some imbalance "
+                "in a covariate that is constant within them.",
+                sharing,
+            )
         return SolverError(
             "No solver found a covariance that meets the constraints, or proved that there is "
             "none. If a time limit was set, raise it. Otherwise the limits are at the edge of "

@@ -202,3 +202,33 @@ def test_balance_over_many_villages_is_shared_among_them(monkeypatch, tmp_path):
     assert x @ design.covariance().to_numpy() @ x <= 0.1 * x @ x / 4 * (1 + 1e-6)
     counts = design.draw(seed=3).groupby(units.village).agg(["sum", "size"])
     assert (abs(counts["sum"] - counts["size"] / 2) < 1).all()
+
+
+def test_independent_groups_that_make_up_a_fixed_total_are_each_fixed():
+    groups = np.arange(30) // 10
+    W = random_network(30) * np.equal.outer(groups, groups)
+    design = optimal(cd.Problem(W, constraints=[cd.Independent(groups), cd.FixedCount()]))
+    assert (design.sample(100, seed=0).reshape(-1, 3, 10).sum(axis=2) == 5).all()
+
+
+def test_a_dozen_units_get_a_proof():
+    X = np.random.default_rng(0).normal(size=(12, 3))
+    problem = cd.Problem(random_network(12), constraints=[cd.FixedCount(), cd.Balance(X, 1e-3)])
+    with pytest.raises(cd.InfeasibleError, match="no 0/1 design does"):
+        optimal(problem)
+
+
+def test_a_limit_that_cannot_be_shared_is_named(monkeypatch):
+    for module in ("split", "program"):
+        monkeypatch.setattr(f"conicdesign.problem.{module}.LISTED_SIZE", 100)
+    villages = np.arange(244) // 61
+    W = random_network(244) * np.equal.outer(villages, villages)
+
+    def solve(limit):
+        constraints = [cd.FixedCount(villages), cd.Balance(villages * 1.0, limit)]
+        return cd.solve(cd.Problem(W, constraints=constraints))
+
+    with pytest.raises(cd.TooLargeError, match="'Balance' joins 244"):
+        solve(0)
+    with pytest.raises(cd.NotFoundError, match="'Balance' is shared"):
+        solve(1e-3)

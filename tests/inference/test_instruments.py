@@ -122,7 +122,7 @@ def test_on_a_circle_it_undoes_the_averaging():
 @pytest.mark.parametrize("other", [None, "direct"])
 def test_covariates_left_to_a_correction_cost_little(monkeypatch, other):
     network, households = cd.village_network(25)
-    problem = cd.Problem(network, other=other, covariates=households.wealth)
+    problem = cd.Problem(network, other=other, covariates=households.wealth, blocks="components")
     exact = cd.evaluate(optimal(problem)).worst_case_variance
     monkeypatch.setattr(model, "JOINED_ORDER", 100)
     design = optimal(problem)

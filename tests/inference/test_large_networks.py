@@ -8,7 +8,7 @@ import conicdesign as cd
 from conicdesign.designs.gaussian import SparseGaussian
 from conicdesign.designs.stream import Stream
 from conicdesign.inference import analysis, polynomial
-from conicdesign.problem import program
+from conicdesign.problem import split
 from tests.support import assert_draws_match_moments, optimal
 
 NETWORK, HOUSEHOLDS = cd.village_network(1, 300, friends=6)
@@ -16,7 +16,7 @@ NETWORK, HOUSEHOLDS = cd.village_network(1, 300, friends=6)
 
 @pytest.fixture(autouse=True)
 def _everything_is_large(monkeypatch):
-    monkeypatch.setattr(program, "DENSE_ORDER", 50)
+    monkeypatch.setattr(split, "DENSE_ORDER", 50)
     monkeypatch.setattr(analysis, "DENSE_ORDER", 50)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 import conicdesign as cd
 from conicdesign.io.archive.container import VERSION
-from conicdesign.problem import program
+from conicdesign.problem import split
 from tests.support import circle, leave_out_network, optimal, random_network
 
 FOLDER = Path(__file__).parent / "archives"
@@ -35,7 +35,7 @@ def constrained(*constraints, method="auto", **arguments):
 
 
 def sparse_gaussian(p):
-    with mock.patch.object(program, "DENSE_ORDER", 3):
+    with mock.patch.object(split, "DENSE_ORDER", 3):
         return constrained(cd.Budget(0.4), p=p)
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import conicdesign as cd
-from conicdesign.problem import model, program
+from conicdesign.problem import model, split
 from tests.relaxation.reference import assert_certified, network, objective, solved
 
 W = np.pad(network(28), (0, 2))
@@ -31,7 +31,7 @@ COVARIATES = pd.DataFrame(rng.normal(size=(30, 2)))
 def test_the_sparse_route_matches_the_dense_one(monkeypatch, p, arguments):
     problem = cd.Problem(W, p=p, **arguments)
     dense = cd.solve(problem, solver="dual")
-    monkeypatch.setattr(program, "DENSE_ORDER", 10)
+    monkeypatch.setattr(split, "DENSE_ORDER", 10)
     large = cd.solve(problem)
     assert large.certificate._proof.program.sparse
     assert_certified(large)
@@ -42,7 +42,7 @@ def test_the_sparse_route_matches_the_dense_one(monkeypatch, p, arguments):
 
 @pytest.mark.parametrize("p", [1, 2])
 def test_the_sparse_route_finds_a_saddle_point_at_a_kink(monkeypatch, p):
-    monkeypatch.setattr(program, "DENSE_ORDER", 10)
+    monkeypatch.setattr(split, "DENSE_ORDER", 10)
     relaxation = solved(network(30) * (np.arange(30) > 5), p=p, other="direct")
     assert relaxation.certificate._proof.program.sparse
     assert relaxation.c["direct"] == pytest.approx(0, abs=1e-6)

@@ -165,7 +165,7 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
 def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     """Rounding must round the certified matrix, and an exact design must have it."""
     proof, moments = claimed._proof, design._moments
-    listed = design.method == "mixture" and all(isinstance(p, Listed) for p in design._parts)
+    listed = design.method == "mixture" and set(map(type, design._parts)) == {Listed}
     for shocks, factor in zip(members(proof.program.labels), proof.factors, strict=True):
         at = moments.block_of[shocks[0]]
         if (at < 0 and len(shocks) == 1) or listed:
