@@ -1,6 +1,7 @@
 """What each way of implementing costs, in variance and in time, at p=2 with an intercept."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 import conicdesign as cd
 from benchmarks import networks
-from benchmarks.harness import certified, table, timed, warm_up
+from benchmarks.harness import certified, table, timed, warm_up, yardstick
 
 
 def run(data: Path | None) -> None:
@@ -17,6 +18,8 @@ def run(data: Path | None) -> None:
     table(
         ["network", "design", "variance over the unconstrained bound", "seconds"], _variances(data)
     )
+    header = ["mixture", "variance over the relaxed bound", "over the tightened one", "yardsticks"]
+    table(header, _tightened(data))
     table(["work", "seconds"], _whole_studies(networks.farmers(data)))
 
 
@@ -46,6 +49,18 @@ def _variances(data: Path | None) -> Iterator[tuple[Any, ...]]:
                 lambda c=constrained, m=method: cd.implement(certified(c), method=m)
             )
             yield name, case, f"{cd.evaluate(design).worst_case_variance / bound:.3f}", seconds
+
+
+def _tightened(data: Path | None) -> Iterator[tuple[Any, ...]]:
+    unit, schools, farmers = yardstick(), networks.schools(data), networks.farmers(data)
+    for name, problem in (
+        (schools.name, cd.Problem(schools.exposure, other="direct")),
+        (farmers.name, cd.Problem(farmers.exposure)),
+        (f"{farmers.name}, no intercept", cd.Problem(farmers.exposure, intercept=False)),
+    ):
+        design = cd.implement(certified(problem), method="mixture")
+        seconds, tight = timed(partial(cd.tighten, design))
+        yield name, *(f"{cd.evaluate(d).loss:.4f}" for d in (design, tight)), seconds / unit
 
 
 def _whole_studies(network: networks.Network) -> Iterator[tuple[str, float]]:

@@ -49,7 +49,7 @@ def _with_attrition(problem: cd.Problem, clusters: pd.Series) -> cd.Design:
     """The design for everybody, analysed on the four fifths that are found again."""
     weights = problem.exposure.to_frame()
     found = problem.replace(W=weights.sample(frac=0.8, random_state=0), other={}, covariates=None)
-    return replace(_optimal(problem), problem=found, certificate=None, _analyses={})
+    return replace(_optimal(problem), problem=found, certificate=None)
 
 
 KINDS: dict[str, Callable[[cd.Problem, pd.Series], cd.Design]] = {

@@ -10,6 +10,7 @@ from .constraints.correlation import Together as Together
 from .constraints.count import FixedCount as FixedCount
 from .constraints.custom import Custom as Custom
 from .constraints.linear import Linear as Linear
+from .constraints.penalty import Penalty as Penalty
 from .constraints.scope import Scope as Scope
 from .designs.design import Design as Design
 from .designs.implement import implement as implement
@@ -21,6 +22,7 @@ from .designs.standard import cluster as cluster
 from .designs.standard import complete as complete
 from .designs.standard import from_assignments as from_assignments
 from .designs.standard import stratified as stratified
+from .designs.tighten import tighten as tighten
 from .errors import ConicDesignError as ConicDesignError
 from .errors import ConicDesignWarning as ConicDesignWarning
 from .errors import InfeasibleError as InfeasibleError
@@ -64,6 +66,8 @@ from .planning.power import power as power
 from .planning.simulate import simulate as simulate
 from .problem.problem import Problem as Problem
 from .relaxation.certify import certify as certify
+from .relaxation.open_model import ConicModel as ConicModel
+from .relaxation.open_model import conic_model as conic_model
 from .relaxation.relaxation import Relaxation as Relaxation
 from .relaxation.solve import solve as solve
 from .report.page import write_report as write_report

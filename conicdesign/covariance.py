@@ -161,6 +161,11 @@ class Covariance:
                 values[at] = block.entries(self.place[first[at]], self.place[second[at]])
         return values
 
+    def square(self, units: Array) -> Array:
+        """The dense covariance of some units."""
+        first, second = np.meshgrid(units, units)
+        return self.entries(first.ravel(), second.ravel()).reshape(first.shape)
+
     def variances(self, vectors: Sparse) -> Array:
         """Var(v'g) for each row v of a sparse matrix over the units."""
         weights = sparse.csc_array(vectors @ indicator(self.source, len(self.shock_means)))

@@ -23,7 +23,11 @@ def leave_out_network(sizes):
 
 
 def optimal(problem, method="auto"):
-    solver = "auto" if any(isinstance(c, cd.Custom) for c in problem.constraints) else "dual"
+    solver = (
+        "auto"
+        if any(isinstance(c, cd.Custom | cd.Penalty) for c in problem.constraints)
+        else "dual"
+    )
     return cd.implement(cd.solve(problem, solver=solver), method=method)
 
 

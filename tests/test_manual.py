@@ -1,12 +1,16 @@
 """The manual's examples run, and its links and its list of names are right."""
 
+import doctest
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import cvxpy
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
@@ -54,6 +58,15 @@ def test_a_page(page, capsys):
                 [float(n) for n in re.findall(NUMBER, text)] for text in (code, printed)
             )
             assert found == pytest.approx(shown, rel=2e-3, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::conicdesign.errors.ConicDesignWarning")
+@pytest.mark.parametrize("name", cd.__all__)
+def test_the_examples_of_a_docstring(name):
+    names = {"cd": cd, "cp": cvxpy, "np": np, "pd": pd}
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    for found in doctest.DocTestFinder().find(getattr(cd, name), name, globs=names):
+        assert not runner.run(found).failed
 
 
 def test_the_api_page_has_every_public_name():

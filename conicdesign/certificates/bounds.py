@@ -1,6 +1,7 @@
 """Both bounds on one block's J, from its data alone. No solver's word is taken."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,14 +17,15 @@ from conicdesign.tolerances import EPSILON, ROUNDING
 class Multipliers:
     """λ and μ, which make Λ = diag(λ) + Σⱼ μⱼ·Bⱼ.
 
-    Nonlinear constraints add one more row, <assumed, C> ≤ assumed_limit, which they imply only
-    if the solver is right.
+    Each nonlinear constraint adds the row that its multiplier in ``conic`` stands for. The exact
+    method adds <assumed, C> ≤ assumed_limit, as nonlinear constraints do in archives of version 1.
     """
 
     diagonal: Array
     rows: Array
     assumed: Array | None = None
     assumed_limit: float = 0.0
+    conic: Sequence[Array] = ()
 
     @classmethod
     def on_diagonal(cls, block: Block, diagonal: Array) -> Self:
@@ -32,9 +34,20 @@ class Multipliers:
 
     def __mul__(self, factor: float) -> Self:
         assumed = None if self.assumed is None else factor * self.assumed
-        return type(self)(
-            factor * self.diagonal, factor * self.rows, assumed, factor * self.assumed_limit
-        )
+        limit, conic = factor * self.assumed_limit, [factor * y for y in self.conic]
+        return type(self)(factor * self.diagonal, factor * self.rows, assumed, limit, conic)
+
+    def halfspaces(self, block: Block) -> list[tuple[Array, float, float]]:
+        """Each nonlinear constraint's, by :meth:`Nonlinear.halfspace`."""
+        pairs = zip(block.nonlinear, self.conic, strict=False)
+        return [nonlinear.halfspace(y, len(self.diagonal)) for nonlinear, y in pairs]
+
+    def implied(self, block: Block) -> tuple[Array | None, float]:
+        """The sum of all rows but the block's linear ones, and its limit."""
+        halfspaces = self.halfspaces(block)
+        matrices = [h[0] for h in halfspaces] + ([] if self.assumed is None else [self.assumed])
+        limit = self.assumed_limit + sum(h[1] for h in halfspaces)
+        return np.sum(matrices, axis=0) if matrices else None, limit
 
     def spread(self, kept: Array) -> Self:
         """Those of the ``kept`` rows, as multipliers of all."""
@@ -52,17 +65,17 @@ class Multipliers:
         largest = np.abs(self.diagonal).max() + np.abs(self.rows).sum()
         rounding = 2 * EPSILON * len(self.diagonal) * largest
         rows = 0.0 if block.limits is None else block.limits.support(self.rows)
-        return float(self.diagonal.sum() + rows + self.assumed_limit + rounding)
+        return float(self.diagonal.sum() + rows + self.implied(block)[1] + rounding)
 
     def matrix(self, block: Block) -> Array | None:
         """Λ on the feasible face, or None where it is just diag(λ)."""
-        limits = block.limits
-        if self.assumed is None and (limits is None or not (self.rows.any() or limits.null.size)):
+        limits, (implied, _) = block.limits, self.implied(block)
+        if implied is None and (limits is None or not (self.rows.any() or limits.null.size)):
             return None
         whole = (
             np.diag(self.diagonal) if limits is None else limits.combine(self.diagonal, self.rows)
         )
-        whole = whole if self.assumed is None else whole + self.assumed
+        whole = whole if implied is None else whole + implied
         return whole if limits is None else limits.restrict(whole)
 
     def scale_columns(self, block: Block, factor: Array) -> Array:

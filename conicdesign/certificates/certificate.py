@@ -1,14 +1,22 @@
 """The proof of how close to optimal a covariance is."""
 
+import math
 from dataclasses import dataclass
+from os import PathLike
 
 import numpy as np
 import pandas as pd
 
+from conicdesign.atomic import atomic_write
+from conicdesign.certificates.export import plain_arrays
+from conicdesign.certificates.penalties import traded
 from conicdesign.certificates.proof import Proof
+from conicdesign.certificates.shares import least_totals, spans
+from conicdesign.constraints.budget import sets_share
 from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.display import Summarized
 from conicdesign.linalg import Array, exponent
+from conicdesign.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,12 +36,22 @@ class Certificate(Summarized):
         What no feasible Σ exceeds, and so no 0/1 design either.
     violation
         The largest breach of a constraint by the certified Σ, on the scale of correlations.
+    problem
+        The problem that it is about.
+
+    Notes
+    -----
+    Under a :class:`SoftBudget` or a :class:`Penalty`, the upper bound is for every q and Σ that
+    cost no more than this one. No variance plus cost is below ``variance_bound + cost``.
     """
 
     lower_bound: float
     upper_bound: float
     violation: float
+    problem: Problem
     _proof: Proof
+    _given: bool = False
+    """Whether Σ is a user's own."""
 
     @property
     def gap(self) -> float:
@@ -45,6 +63,13 @@ class Certificate(Summarized):
         """The worst-case variance (σ = 1) that no design within the constraints can beat."""
         model = self._proof.program.model
         return worst_case_variance(self.upper_bound, model.shape[0], model.p)
+
+    @property
+    def cost(self) -> float:
+        """What penalties and a soft budget charge for the certified Σ, in variance."""
+        program = self._proof.program
+        charges = (program.penalties[label].price * t for label, t in program.allowances.items())
+        return float(self.problem._charge(program.q) + sum(charges))
 
     @property
     def diagonal(self) -> pd.Series:
@@ -61,7 +86,7 @@ class Certificate(Summarized):
     def multipliers(self) -> dict[str, Array]:
         """μ for each constraint's rows: positive at an upper limit, negative at a lower one."""
         program = self._proof.program
-        rows = self._scaled_rows() / program.rows.norms
+        rows = self._proof.row_weights / program.rows.norms
         return {label: rows[program.owners == i] for i, label in enumerate(program.constraints)}
 
     @property
@@ -72,43 +97,66 @@ class Certificate(Summarized):
 
     @property
     def assumes(self) -> tuple[str, ...]:
-        """The nonlinear constraints whose share in the upper bound rests on the solver."""
-        pairs = zip(self._proof.program.blocks, self._proof.multipliers, strict=True)
-        return tuple(
-            n.label for block, m in pairs if m.assumed is not None for n in block.nonlinear
-        )
+        """The constraints about which the upper bound takes something on trust. Notes say what."""
+        proofs = (self._proof, *(self._proof.witnesses or ()))
+        return (*dict.fromkeys(n for proof in proofs for n in proof.unproved), *self._uncovered)
 
-    def _scaled_rows(self) -> Array:
-        program = self._proof.program
-        rows = np.zeros(len(program.rows))
-        for block, multipliers in zip(program.blocks, self._proof.multipliers, strict=True):
-            if block.limits is not None:
-                rows[block.limits.origin] = multipliers.rows
-        return rows
+    @property
+    def _uncovered(self) -> list[str]:
+        """Why the bound is for one q only, though q was chosen."""
+        if self.problem.q is not None or self._proof.witnesses is not None:
+            return []
+        constraints = self.problem._constraints.items()
+        unknown = [label for label, c in constraints if c._fixed_on is None]
+        return unknown or [label for label, c in constraints if sets_share(c)]
+
+    def export(self, path: str | PathLike[str], *, force: bool = False) -> None:
+        """Write an ``.npz`` file of plain arrays, enough to check both bounds with NumPy alone.
+
+        The manual's page on the model lists them, and has a checker. ``force`` replaces a file.
+        """
+        with atomic_write(path, force=force) as temporary, temporary.open("wb") as file:
+            np.savez_compressed(file, **plain_arrays(self._proof))
 
     def _facts(self) -> dict[str, str]:
         return {
             "lower bound": f"{self.lower_bound:.9g}",
             "upper bound": f"{self.upper_bound:.9g}",
             "gap": f"{self.gap:.1e}",
+            **({"cost": f"{self.cost:.5g}"} if self.cost else {}),
         }
 
     def _notes(self) -> tuple[str, ...]:
         program = self._proof.program
         assumed = (
-            f"The upper bound relies on the solver's multiplier for the nonlinear {label!r}."
+            f"The upper bound is for this q alone: how {label!r} bears on others is not proved."
+            if label in self._uncovered
+            else f"The upper bound relies on the solver's multiplier for the nonlinear {label!r}."
             for label in self.assumes
+        )
+        cuts = (
+            f"The upper bound is for 0/1 designs, by {len(program.cuts):,} of their inequalities."
         )
         shared = (
             f"The limit of {label!r} is shared among {len(program.blocks):,} blocks. The upper "
             "bound does without it, so the gap includes all that it costs."
             for label in program.sharing
         )
-        return (*assumed, *shared)
+        return (*assumed, *shared, *[cuts] * bool(len(program.cuts)))
 
 
-def certificate_of(proof: Proof, lower: float, upper: float) -> Certificate:
+def certificate_of(problem: Problem, proof: Proof, lower: float, upper: float) -> Certificate:
     """The certificate for bounds on J, which is the objective of the correlation matrix."""
-    scale = proof.program.variance ** exponent(proof.program.model.p)
+    program, a = proof.program, exponent(problem.p)
+    scale = program.variance**a
+    bound = scale * traded(upper, program.blocks, proof.multipliers, problem.p)
+    if proof.witnesses is not None:
+        bounds = [(proof, upper), *((witness, witness.bounds()[1]) for witness in proof.witnesses)]
+        at = spans(problem, [proof, *proof.witnesses])
+        totals = np.max([least_totals(problem, *pair, at) for pair in bounds], axis=0)
+        least = (totals.min() - problem._charge(program.q)) / program.model.shape[0] ** (
+            1 / problem.p
+        )
+        bound = float(least**-a) if least > 0 else math.inf
     # A matrix that is feasible only to rounding can pass the bound by as much.
-    return Certificate(scale * lower, scale * max(lower, upper), proof.violation(), proof)
+    return Certificate(scale * lower, max(scale * lower, bound), proof.violation(), problem, proof)

@@ -10,8 +10,10 @@ import pandas as pd
 from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.base import Constraint, Measurement
 from conicdesign.constraints.budget import Budget, sets_share
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
+from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.exposure.units import Units
 from conicdesign.problem.program import Program, ask
 from conicdesign.tolerances import TIE
@@ -41,13 +43,7 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
     """
     proof = certificate._proof
     program = proof.program
-    budget = sum(
-        m.budget(block) for m, block in zip(proof.multipliers, program.blocks, strict=True)
-    )
-    forced = np.zeros(len(program.rows), bool)
-    for block in program.blocks:
-        if block.limits is not None:
-            forced[block.limits.null_origin] = True
+    budget, forced = proof.budget, proof.forced
 
     prices = {}
     for i, (label, weights) in enumerate(certificate.multipliers.items()):
@@ -55,14 +51,22 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
         equal = rows.lower == rows.upper
         price = 100 * np.where(equal, weights, np.abs(weights)).sum() / (program.variance * budget)
         scale = program.variance * rows.norms.max(initial=0)
-        if sets_share(constraint):
+        if isinstance(constraint, Penalty):
+            variance = worst_case_variance(
+                certificate.lower_bound, program.model.shape[0], program.model.p
+            )
+            prices[label] = (
+                100 * constraint.price / variance,
+                f"charged at {constraint.price:g} a unit",
+            )
+        elif sets_share(constraint):
             price = 100 * _price_of_q(certificate, budget)
             prices[label] = price, _effect("raising q", 1, price)
             if isinstance(constraint, Budget) and constraint.q > program.q * (1 + TIE):
                 prices[label] = 0.0, "not binding"
         elif label in program.sharing:
             prices[label] = math.nan, "shared among the blocks, at a cost that is within the gap"
-        elif label in certificate.assumes:
+        elif label in program.nonlinear:
             prices[label] = math.nan, "not linear, so it has no single price"
         elif forced[program.owners == i].any() or constraint._merges(program.scope).nnz:
             prices[label] = math.nan, "at the edge of what is possible, so it has no finite price"
@@ -79,7 +83,7 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
 def _price_of_q(certificate: Certificate, budget: float) -> float:
     """−d log(variance)/dq: through q(1−q), and through the limits that move with q."""
     program, step = certificate._proof.program, 1e-6
-    weights = certificate._scaled_rows()
+    weights = certificate._proof.row_weights
     used = weights != 0
 
     def spent(at: Program) -> float:

@@ -18,15 +18,22 @@ from conicdesign.problem.program import Program
 
 @dataclass(frozen=True, eq=False)
 class Proof:
-    """All that a certificate rests on: a factor of C and multipliers for each block, and c."""
+    """All that a certificate rests on: a factor of C and multipliers for each block, and c.
+
+    Where q is to be chosen, ``witnesses`` hold the multipliers from other q that cover that choice.
+    """
 
     program: Program
     factors: Sequence[Factor]
     multipliers: Sequence[Multipliers]
     c: Array
+    witnesses: Sequence["Proof"] | None = None
 
     def bounds(self) -> tuple[float, float]:
-        """The lower and the upper bound on J, for correlation matrices."""
+        """The lower and the upper bound on J, for correlation matrices, at this q and allowance.
+
+        A witness has no factors, and so a lower bound of 0.
+        """
         model = self.program.model
         if self.program.sparse:
             return sparse_bounds(model, self.multipliers[0].diagonal, self.c)[1:]
@@ -34,12 +41,40 @@ class Proof:
         model.require_dense(cells, "Choose blocks that do not cut the network's edges.")
         with parallel.threads_for(np.bincount(cells).max()):
             pieces = model.pieces(cells)
-            loadings = [
-                Cell(self._by_block(piece, lambda b, a: a @ self.factors[b]), piece.spanning)
-                for piece in pieces
-                if len(piece.rows)
-            ]
-            return criterion(loadings, model.p, self.c), self._upper(pieces)
+            return self._lower(pieces) if self.factors else 0.0, self._upper(pieces)
+
+    @property
+    def budget(self) -> float:
+        """Σλ + μ'b over all blocks, on the scale of correlations."""
+        return sum(m.budget(b) for m, b in zip(self.multipliers, self.program.blocks, strict=True))
+
+    @property
+    def row_weights(self) -> Array:
+        """μ for each of the program's rows, as scaled to unit norm."""
+        rows = np.zeros(len(self.program.rows))
+        for block, multipliers in zip(self.program.blocks, self.multipliers, strict=True):
+            if block.limits is not None:
+                rows[block.limits.origin] = multipliers.rows
+        return rows
+
+    @property
+    def forced(self) -> Array:
+        """Whether each row holds C to a face, and so has no multiplier."""
+        forced = np.zeros(len(self.program.rows), bool)
+        for block in self.program.blocks:
+            if block.limits is not None:
+                forced[block.limits.null_origin] = True
+        return forced
+
+    @property
+    def unproved(self) -> list[str]:
+        """The nonlinear constraints whose rows hold only if the solver is right."""
+        return [
+            n.label
+            for block, m in zip(self.program.blocks, self.multipliers, strict=True)
+            for i, n in enumerate(block.nonlinear)
+            if (not n.convex.cones.proves(m.conic[i]) if m.conic else m.assumed is not None)
+        ]
 
     def violation(self) -> float:
         """The largest breach of the unit diagonal or of a scaled constraint row."""
@@ -55,6 +90,14 @@ class Proof:
             breaches.extend((total - rows.upper[at] / program.variance) / rows.norms[at])
         return float(max(breaches))
 
+    def _lower(self, pieces: Sequence[Piece]) -> float:
+        loadings = [
+            Cell(self._by_block(piece, lambda b, a: a @ self.factors[b]), piece.spanning)
+            for piece in pieces
+            if len(piece.rows)
+        ]
+        return criterion(loadings, self.program.model.p, self.c)
+
     def _upper(self, pieces: Sequence[Piece]) -> float:
         blocks, p = self.program.blocks, self.program.model.p
 
@@ -67,8 +110,7 @@ class Proof:
             ]
         except np.linalg.LinAlgError:
             return math.inf
-        budget = sum(m.budget(block) for m, block in zip(self.multipliers, blocks, strict=True))
-        return holder_bound(power_norm(np.array(norms), p), budget, p)
+        return holder_bound(power_norm(np.array(norms), p), self.budget, p)
 
     def _by_block(self, piece: Piece, function: Callable[[int, Array], Array]) -> Array:
         """``function(block, its columns)`` for each block in the piece, side by side."""

@@ -206,9 +206,17 @@ def _tested(
 @option("--seed", type=SEED)
 @_treatment
 @option("--fingerprint", help="Check that this is the design that was registered.")
+@option("--export", type=FILE, help="Also write the proof as NumPy arrays, such as proof.npz.")
+@force_option
 @reads_files
 def verify(
-    files: "Files", archive: Path, assignment: Path | None, treatment: str | None, **claims: Any
+    files: "Files",
+    archive: Path,
+    assignment: Path | None,
+    treatment: str | None,
+    export: Path | None,
+    force: bool,
+    **claims: Any,
 ) -> Result:
     """Check a design's archive, its certificate and its draw.
 
@@ -227,6 +235,12 @@ def verify(
     if g is None:
         warn_of_unused(["treatment"], "there is no --assignment")
     result = cd.verify(design, g=g, **claims)
+    if export is None:
+        warn_of_unused(["force"], "there is no --export")
+    elif design.certificate is None:
+        raise InputError(f"A {design.method} design has no proof to export. Leave out --export.")
+    else:
+        design.certificate.export(export, force=force)
     data = {
         "passed": result.passed,
         "fingerprint": result.fingerprint,

@@ -6,6 +6,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -186,3 +187,17 @@ def _plain(value: Any) -> Any:
         return in_flags(value)
     value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def named_values(pairs: Iterable[str], flag: str) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is a number, true or false if it reads as one, and else text."""
+    values: dict[str, Any] = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals or name in values:
+            raise InputError(f"{flag} takes NAME=VALUE, with each name once, and not {pair!r}.")
+        values[name] = {"true": True, "false": False}.get(text.lower(), text)
+        for number in (float, int):
+            with suppress(ValueError):
+                values[name] = number(text)
+    return values

@@ -1,6 +1,8 @@
 """``conicdesign design``."""
 
+import sys
 from collections.abc import Iterator
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +19,13 @@ from conicdesign.cli.common import (
     is_given,
     jobs_option,
     named_files,
+    named_values,
     options,
     reads_files,
     say,
     warn_of_unused,
 )
-from conicdesign.errors import InputError
+from conicdesign.errors import InputError, listing
 
 if TYPE_CHECKING:
     from conicdesign.io.files import Files
@@ -113,6 +116,12 @@ _constraints = options(
     option("--correlation-bounds", type=float, nargs=2, metavar="LOW HIGH", help="For all pairs."),
     option("--together", metavar="COLUMN", help="Units with one label share their assignment."),
     option("--independent", metavar="COLUMN", help="Units with different labels are uncorrelated."),
+    option(
+        "--penalty",
+        multiple=True,
+        metavar="TYPE=PRICE",
+        help="Charge for passing a limit instead, as in balance=0.1. Repeatable.",
+    ),
 )
 _solving = options(
     option(
@@ -125,13 +134,25 @@ _solving = options(
     option(
         "--by", help="A standard design's column of labels, block length or file of assignments."
     ),
-    option("--solver", type=click.Choice(["auto", "scs", "clarabel", "dual"]), default="auto"),
+    option(
+        "--solver",
+        default="auto",
+        metavar="NAME",
+        help="auto, dual, scs, clarabel, or another that CVXPY has.",
+    ),
+    option(
+        "--solver-option",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="For that solver, such as verbose=true. Repeatable.",
+    ),
+    option("--tighten", is_flag=True, help="Prove a tighter bound, for 0/1 designs only."),
     option("--tol", type=float, default=1e-6, help="Each block's certified gap. Default 1e-6."),
     option(
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="For the solve, and again for the lists.",
+        help="For the solve, and again for the lists and for --tighten.",
     ),
     jobs_option,
 )
@@ -171,7 +192,8 @@ def design(
           --expected-exposure --out design.zip
       conicdesign design --study study.toml --out design.zip
     """
-    from conicdesign.io import atomic, study
+    from conicdesign import atomic
+    from conicdesign.io import study
     from conicdesign.io.networks.sources import OPTIONS, Network
 
     atomic.check_writable(out, force=force)
@@ -186,7 +208,13 @@ def design(
     )
     problem = study.problem_of(
         network,
-        [*_constraint_tables(given), *click.get_current_context().meta.get(study_file.TABLES, [])],
+        _priced(
+            [
+                *_constraint_tables(given),
+                *click.get_current_context().meta.get(study_file.TABLES, []),
+            ],
+            named_values(given["penalty"], "--penalty"),
+        ),
         expected_exposure=given["expected_exposure"],
         **{key: given[key] for key in _MODEL},
     )
@@ -198,7 +226,10 @@ def design(
     if method in _STANDARD:
         result = study.standard_design(problem, network, method, by)
         files.check_used()
-        warn_of_unused(("solver", "tol", "time_limit"), f"--method {method} solves nothing")
+        warn_of_unused(
+            ("solver", "solver_option", "tol", "time_limit", "tighten"),
+            f"--method {method} solves nothing",
+        )
         if result._breaches:
             raise InputError(
                 f"{' '.join(result._breaches)} --method {method} takes only the probability of "
@@ -210,14 +241,17 @@ def design(
         )
     else:
         files.check_used()
-        relaxation = cd.solve(
-            problem,
-            **{key: given[key] for key in ("solver", "tol", "time_limit")},
-            n_jobs=given["jobs"],
-        )
-        result = cd.implement(
-            relaxation, method=method, time_limit=given["time_limit"], n_jobs=given["jobs"]
-        )
+        effort = {"time_limit": given["time_limit"], "n_jobs": given["jobs"]}
+        with redirect_stdout(sys.stderr):  # A solver's log is no part of the result.
+            relaxation = cd.solve(
+                problem,
+                solver=given["solver"],
+                solver_options=named_values(given["solver_option"], "--solver-option"),
+                tol=given["tol"],
+                **effort,
+            )
+        result = cd.implement(relaxation, method=method, **effort)
+        result = cd.tighten(result, **effort) if given["tighten"] else result
     cd.save(result, out, force=force)
     say(f"Saved the {result.method} design as {out}.")
     evaluation = cd.evaluate(result)
@@ -242,6 +276,18 @@ def design(
             "notes": problem.exposure.notes,
         },
     )
+
+
+def _priced(tables: list[dict[str, Any]], prices: dict[str, Any]) -> list[dict[str, Any]]:
+    """The constraints, with a price on those of the types that --penalty names."""
+    types = list(dict.fromkeys(table.get("type") for table in tables))
+    prices = {name.replace("-", "_"): price for name, price in prices.items()}
+    if unknown := [name for name in prices if name not in types]:
+        raise InputError(
+            f"--penalty names {listing(unknown)}, but the constraints given are of the types "
+            f"[{listing(types)}]. Give the constraint too."
+        )
+    return [t | {"price": prices[t["type"]]} if t.get("type") in prices else t for t in tables]
 
 
 def _constraint_tables(given: dict[str, Any]) -> Iterator[dict[str, Any]]:

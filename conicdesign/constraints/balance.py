@@ -28,6 +28,7 @@ class Balance(Constraint):
     max_ratio: float
     _: KW_ONLY
     label: str = "Balance"
+    _fixed_on = "correlation"
 
     def __post_init__(self) -> None:
         check_not_negative(self.label, "max_ratio", self.max_ratio)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from conicdesign.constraints.cones import Cones
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
@@ -44,11 +45,11 @@ class Convex(Protocol):
     @property
     def units(self) -> Array: ...
 
-    def compile(self, sigma: Any) -> list[Any]:
-        """CVXPY constraints on the expression ``sigma``."""
+    @property
+    def cones(self) -> Cones: ...
 
-    def violation(self, sigma: Array) -> float:
-        """By how much the matrix ``sigma`` breaks them, relative to their own scale."""
+    def worst(self, sigma: Array, allowance: float = 0.0) -> tuple[float, float]:
+        """The excess of the matrix ``sigma`` over the loosened limits, and the scale of those."""
 
 
 class Constraint:
@@ -65,10 +66,14 @@ class Constraint:
 
     label: str = "Constraint"
     _quantity = "its value"
+    _fixed_on: str | None = None
+    """What its limits are the same on at every q: "correlation", "covariance" or "count"."""
 
     def __init_subclass__(cls) -> None:
         if "label" not in vars(cls):
             cls.label = cls.__name__
+        if "rows" in vars(cls) and "_fixed_on" not in vars(cls):
+            cls._fixed_on = None
 
     def rows(self, scope: Scope) -> Rows | Iterable[Rows]:
         """The constraint as linear limits, made by the methods of ``scope``."""
@@ -118,8 +123,14 @@ class Constraint:
     def _counts(self, scope: Scope) -> Counts:
         return Counts.stack([], len(scope.units))
 
-    def _convex(self, scope: Scope) -> Convex | None:
+    def _convex(self, scope: Scope, priced: bool = False) -> Convex | None:
         return None
+
+    def _excess(self, covariance: Covariance, scope: Scope) -> float:
+        """By how much all its limits would have to be loosened, which is negative if they hold."""
+        rows = self._rows(scope)
+        values = rows.values(covariance)
+        return float(np.maximum(values - rows.upper, rows.lower - values).max(initial=-math.inf))
 
     def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
         rows = self._rows(scope)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from conicdesign.constraints.base import Constraint, Measurement, blame, check_not_negative
 from conicdesign.constraints.count import FixedCount
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
@@ -24,6 +25,7 @@ class Budget(Constraint):
     _: KW_ONLY
     at_most: bool = False
     label: str = "Budget"
+    _fixed_on = "correlation"
 
     def __post_init__(self) -> None:
         with blame(self.label):
@@ -49,6 +51,7 @@ class SoftBudget(Constraint):
     cost: float
     _: KW_ONLY
     label: str = "SoftBudget"
+    _fixed_on = "correlation"
 
     def __post_init__(self) -> None:
         check_not_negative(self.label, "cost", self.cost)
@@ -66,6 +69,19 @@ class Share(NamedTuple):
     q: float
     fixed: bool
     cost: float = 0.0
+    penalties: tuple[tuple[Budget, float], ...] = ()
+
+    @property
+    def priced(self) -> bool:
+        """Whether anything is charged for q."""
+        return bool(self.cost or self.penalties)
+
+    def charge(self, q: Any, scale: float) -> Any:
+        """What each q costs, in variance. ``scale`` is K·N^(1/p)."""
+        return self.cost * scale * q + sum(
+            price * np.maximum(q - budget.q, 0 if budget.at_most else budget.q - q)
+            for budget, price in self.penalties
+        )
 
 
 def treated_share(constraints: Mapping[str, Constraint], size: int) -> Share:
@@ -73,8 +89,17 @@ def treated_share(constraints: Mapping[str, Constraint], size: int) -> Share:
     exact: dict[str, float] = {}
     caps: dict[str, float] = {}
     costs: dict[str, float] = {}
+    penalties, others = [], []
     for label, constraint in constraints.items():
-        if isinstance(constraint, Budget):
+        if isinstance(constraint, Penalty):
+            with blame(label):
+                _check_priceable(constraint._inner)
+            if isinstance(constraint.constraint, Budget):
+                penalties.append((constraint.constraint, float(constraint.price)))
+                costs[label] = 0.0
+            else:
+                others.append(label)
+        elif isinstance(constraint, Budget):
             (caps if constraint.at_most else exact)[label] = float(constraint.q)
         elif isinstance(constraint, SoftBudget):
             costs[label] = float(constraint.cost)
@@ -82,7 +107,14 @@ def treated_share(constraints: Mapping[str, Constraint], size: int) -> Share:
             with blame(label):
                 exact[label] = check_number("count", constraint.count, 0, size) / size
     if not exact:
-        return Share(min([0.5, *caps.values()]), not caps and not costs, sum(costs.values()))
+        if others and (free := [*caps, *costs]):
+            raise InputError(
+                f"The penalty {others[0]!r} needs a fixed q, and {free[0]!r} leaves it to be "
+                "chosen. Use Budget(q) (--budget)."
+            )
+        most = max([0.5, *(budget.q for budget, _ in penalties if not budget.at_most)])
+        fixed = not caps and not costs
+        return Share(min([most, *caps.values()]), fixed, sum(costs.values()), tuple(penalties))
 
     first, q = next(iter(exact.items()))
     if costs:
@@ -102,4 +134,15 @@ def treated_share(constraints: Mapping[str, Constraint], size: int) -> Share:
 
 def sets_share(constraint: Constraint) -> bool:
     """Whether the constraint is about q and nothing else."""
-    return isinstance(constraint, Budget | SoftBudget)
+    inner = constraint.constraint if isinstance(constraint, Penalty) else constraint
+    return isinstance(inner, Budget | SoftBudget)
+
+
+def _check_priceable(constraint: Constraint) -> None:
+    if isinstance(constraint, SoftBudget):
+        raise InputError("SoftBudget is a price already. Use it by itself.")
+    if isinstance(constraint, FixedCount) and constraint.count is not None:
+        raise InputError(
+            "A count that may be missed cannot set q. Leave out count= (--count), and set q with "
+            "Budget (--budget)."
+        )

@@ -24,6 +24,7 @@ class CorrelationBounds(Constraint):
     pairs: Any = None
     _: KW_ONLY
     label: str = "CorrelationBounds"
+    _fixed_on = "correlation"
 
     def __post_init__(self) -> None:
         with blame(self.label):
@@ -53,6 +54,7 @@ class Together(Constraint):
     groups: Any
     _: KW_ONLY
     label: str = "Together"
+    _fixed_on = "correlation"
 
     def rows(self, scope: Scope) -> Rows:
         groups = self._merges(scope)
@@ -74,6 +76,7 @@ class Independent(Constraint):
     groups: Any
     _: KW_ONLY
     label: str = "Independent"
+    _fixed_on = "correlation"
 
     def rows(self, scope: Scope) -> Rows:
         group = scope._units.groups(self.groups, "The group", partial=True)

@@ -36,6 +36,7 @@ class FixedCount(Constraint):
     _: KW_ONLY
     count: int | None = None
     label: str = "FixedCount"
+    _fixed_on = "count"
     _quantity = "the variance of the number treated"
 
     def __post_init__(self) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,22 @@ from scipy import sparse
 
 from conicdesign import memory
 from conicdesign.constraints.base import Constraint, Measurement, blame
+from conicdesign.constraints.cones import Cones
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.errors import InputError
 from conicdesign.linalg import Array
-from conicdesign.tolerances import AUDITED
+from conicdesign.tolerances import AUDITED, TIE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Custom(Constraint):
     """The CVXPY constraints that ``function`` returns, given Σ as a CVXPY expression.
 
-    Those that are affine in Σ become linear rows, and are certified like any others. For the
-    rest the upper bound relies on the solver, and ``Certificate.assumes`` says so.
+    Those that are affine in Σ become linear rows. They are certified like any others, and so are
+    those in second-order and semidefinite cones. With exponential and power cones the upper bound
+    relies on the solver, and ``Certificate.assumes`` says so.
 
     Parameters
     ----------
@@ -36,6 +39,7 @@ class Custom(Constraint):
     _: KW_ONLY
     units: Sequence[Any] | None = None
     label: str = "Custom"
+    _fixed_on = "covariance"
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -50,22 +54,24 @@ class Custom(Constraint):
     def _positions(self, scope: Scope) -> Array:
         return scope._distinct(scope.units if self.units is None else self.units, "units")
 
-    def _convex(self, scope: Scope) -> "_Nonlinear | None":
+    def _convex(self, scope: Scope, priced: bool = False) -> "_Nonlinear | None":
         units = self._positions(scope)
         sigma, stated = _state(self.function, len(units))
         linear = all(_is_affine(constraint, sigma) for constraint in stated)
-        return None if linear else _Nonlinear(self.function, units)
+        return None if linear else _Nonlinear(self.function, units, priced)
 
     def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
         """The value is the tightest of its limits, each written as (left − right) ≤ 0."""
         measured, convex = super()._measure(covariance, scope), self._convex(scope)
         if convex is None or not measured.satisfied:
             return measured
-        first, second = np.meshgrid(convex.units, convex.units)
-        sigma = covariance.entries(first.ravel(), second.ravel()).reshape(first.shape)
-        excess, scale = convex.worst(sigma)
+        excess, scale = convex.worst(covariance.square(convex.units))
         nonlinear = Measurement(excess, -math.inf, 0.0, -excess, excess <= AUDITED * scale)
         return measured if nonlinear.satisfied and measured.slack < -excess else nonlinear
+
+    def _excess(self, covariance: Covariance, scope: Scope) -> float:
+        linear, convex = super()._excess(covariance, scope), self._convex(scope, priced=True)
+        return max(linear, convex.worst(covariance.square(convex.units))[0]) if convex else linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,32 +80,29 @@ class _Nonlinear:
 
     function: Callable[[Any], Any]
     units: Array
+    priced: bool
 
-    def compile(self, sigma: Any) -> list[Any]:
+    @cached_property
+    def cones(self) -> Cones:
         import cvxpy as cp
 
-        own, stated = self._stated()
-        scaled = [
-            c.expr / _scale(c, own) <= 0 if isinstance(c, cp.constraints.Inequality) else c
-            for c in stated
-        ]
-        return [own == sigma, *scaled]
+        (own, stated), allowance = self._stated(), cp.Variable()
+        loose = [self._loosened(c, allowance, _scale(c, own)) for c in stated]
+        return Cones.of(loose, own, allowance)
 
-    def violation(self, sigma: Array) -> float:
-        excess, scale = self.worst(sigma)
-        return max(excess / scale, 0.0)
+    def worst(self, sigma: Array, allowance: float = 0.0) -> tuple[float, float]:
+        """The (left − right) that is largest for its scale, or if priced at all, and that scale.
 
-    def worst(self, sigma: Array) -> tuple[float, float]:
-        """The (left − right) that is largest for its scale, and that scale.
-
-        With helper variables it is the distance to the feasible set.
+        With helper variables, and no price, it is the distance to the feasible set.
         """
         import cvxpy as cp
 
         own, stated = self._stated()
         if any(variable is not own for c in stated for variable in c.variables()):
-            nearest = cp.Problem(cp.Minimize(cp.max(cp.abs(own - sigma))), stated)
-            return float(nearest.solve(solver=cp.SCS, eps=1e-9)), 1.0
+            t = cp.Variable()
+            near = cp.abs(own - sigma) <= (0 if self.priced else t)
+            least = cp.Problem(cp.Minimize(t), [near, *(self._loosened(c, t, 1) for c in stated)])
+            return float(least.solve(solver=cp.SCS, eps=TIE)) - allowance, 1.0
         scales = [_scale(constraint, own) for constraint in stated]
         own.value = (sigma + sigma.T) / 2
         with np.errstate(all="ignore"):
@@ -107,9 +110,20 @@ class _Nonlinear:
                 np.max(c.expr.value if isinstance(c, cp.constraints.Inequality) else c.violation())
                 for c in stated
             ]
-        excesses = np.where(np.isnan(values), math.inf, values)
-        j = np.argmax(excesses / scales)
+        excesses = np.where(np.isnan(values), math.inf, values) - allowance
+        j = np.argmax(excesses if self.priced else excesses / scales)
         return float(excesses[j]), scales[j]
+
+    def _loosened(self, constraint: Any, allowance: Any, scale: float) -> Any:
+        import cvxpy as cp
+
+        if isinstance(constraint, cp.constraints.Inequality):
+            return (constraint.expr - self.priced * allowance) / scale <= 0
+        if not self.priced or isinstance(constraint, cp.constraints.Equality):
+            return constraint
+        if isinstance(constraint, cp.PSD):
+            return constraint.expr + allowance * np.eye(constraint.expr.shape[0]) >> 0
+        raise InputError("Only limits written with <=, >=, << or >> can have a price.")
 
     def _stated(self) -> tuple[Any, list[Any]]:
         own, stated = _state(self.function, len(self.units))

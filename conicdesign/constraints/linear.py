@@ -27,6 +27,7 @@ class Linear(Constraint):
     _: KW_ONLY
     units: Sequence[Any] | None = None
     label: str = "Linear"
+    _fixed_on = "covariance"
 
     def __post_init__(self) -> None:
         with blame(self.label):

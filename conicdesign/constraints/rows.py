@@ -99,6 +99,10 @@ class Rows:
         terms = self.weight * covariance.entries(self.first, self.second)
         return np.bincount(self.owner, terms, len(self)) + covariance.variances(self.vectors)
 
+    def loosened(self, by: float) -> Self:
+        """With every limit moved outward."""
+        return replace(self, lower=self.lower - by, upper=self.upper + by)
+
     def merged(self, source: Array) -> Self:
         """The same limits on the shocks, where unit k takes shock ``source[k]``."""
         return replace(

@@ -114,7 +114,7 @@ def cut(nonlinear: Nonlinear, correlation: Array) -> tuple[Array, float]:
     at = np.ix_(nonlinear.places, nonlinear.places)
     with CVXPY_LOCK:
         nearest = cp.Variable(correlation[at].shape, symmetric=True)
-        limits = [cp.diag(nearest) == 1, *nonlinear.compile(nearest)]
+        limits = [cp.diag(nearest) == 1, *nonlinear.compile(nearest)[0]]
         problem = cp.Problem(cp.Minimize(cp.sum_squares(nearest - correlation[at])), limits)
         SOLVERS["scs"].solve(problem, _MARGIN / 1000, math.inf)
     away, row = correlation[at] - nearest.value, np.zeros_like(correlation)

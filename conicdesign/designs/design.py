@@ -53,7 +53,7 @@ class Design(Summarized):
     """For the exact method, each block's multipliers on the marginals."""
     _saved: Mapping[str, Measurement] = field(default_factory=dict)
     """What it made of the constraints whose code an archive could not keep."""
-    _analyses: dict[Any, Any] = field(default_factory=dict)
+    _analyses: dict[Any, Any] = field(default_factory=dict, init=False)
     """Instruments that are already worked out."""
 
     def __getstate__(self) -> dict[str, Any]:
@@ -158,6 +158,25 @@ class Design(Summarized):
             for label, m in self._measured.items()
             if not m.satisfied
         }
+
+    @property
+    def _excesses(self) -> dict[str, float]:
+        """What each penalty on Σ charges the design for."""
+        penalties = self.certificate._proof.program.penalties if self.certificate else {}
+        return {
+            label: penalty._charged(self._measured[label]) for label, penalty in penalties.items()
+        }
+
+    @property
+    def _surcharge(self) -> float:
+        """How much more the penalties charge the design than its certified Σ."""
+        if self.certificate is None:
+            return 0.0
+        program = self.certificate._proof.program
+        return sum(
+            program.penalties[label].price * (excess - program.allowances.get(label, 0.0))
+            for label, excess in self._excesses.items()
+        )
 
     @property
     def _breaches(self) -> list[str]:

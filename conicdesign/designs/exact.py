@@ -27,7 +27,7 @@ from conicdesign.designs.mixture import Effort
 from conicdesign.designs.weighted import Mixture
 from conicdesign.errors import warn
 from conicdesign.linalg import Array
-from conicdesign.problem.block import Block, Nonlinear
+from conicdesign.problem.block import Block
 from conicdesign.problem.model import combine
 from conicdesign.relaxation.relaxation import Relaxation
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Settings
@@ -62,9 +62,6 @@ class _Hull:
         self.marginals = self.x.T @ self.weights == 0
         unless_paired = [] if self.demands.paired else [self.marginals]
         return [self.moments, cp.sum(self.weights) == 1, *unless_paired]
-
-    def violation(self, sigma: Array) -> float:
-        raise NotImplementedError("the design is built from the weights, so it is in the hull")
 
     def multipliers(self) -> tuple[Array, Array]:
         """D and h."""
@@ -119,7 +116,7 @@ def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], effort: Effort
     )
     parts = [s.mixture.part() for s in solved if s.mixture.demands.size > 1]
     moments = Covariance(program.source, np.full(len(program.labels), program.q), parts)
-    certificate = certificate_of(proof, *proof.bounds())
+    certificate = certificate_of(relaxation.problem, proof, *proof.bounds())
     return Design(relaxation.problem, "exact", moments, certificate, [s.shift for s in solved])
 
 
@@ -136,7 +133,7 @@ def _generate(known: list[_Solved], p: float, effort: Effort) -> tuple[list[_Sol
         request = Request(blocks, stacks, Settings(p, _TOL), near=Proposal(starts, [], c))
         if (found := _solve(request)) is None:
             break
-        each = zip(lists, hulls, found.factors, found.multipliers, strict=True)
+        each = zip(lists, hulls, found.multipliers, strict=True)
         priced = [_price(*block, found.c, p) for block in each]
         solved, c = [s for s, _ in priced], found.c
         if all(s.mixture.feasible for s in solved) and (value := _value(solved, p)) > lower:
@@ -170,16 +167,11 @@ def _value(solved: Sequence[_Solved], p: float) -> float:
 
 
 def _within(mixture: Mixture, hull: _Hull) -> Block:
-    block = mixture.block
-    if hull.demands.size > 1:
-        block = replace(
-            block, nonlinear=(*block.nonlinear, Nonlinear("hull", hull, hull.units, 1.0))
-        )
-    return block
+    return replace(mixture.block, hull=hull.compile if hull.demands.size > 1 else None)
 
 
 def _price(
-    mixture: Mixture, hull: _Hull, factor: Array, multipliers: Multipliers, c: Array, p: float
+    mixture: Mixture, hull: _Hull, multipliers: Multipliers, c: Array, p: float
 ) -> tuple[_Solved, Array]:
     """The list with the solver's weights, its bound, and the assignments to add."""
     block, size = mixture.block, mixture.demands.size
@@ -187,9 +179,6 @@ def _price(
         return _bounded(mixture, multipliers, np.zeros(1), c, p), mixture.g
     matrix, shift = hull.multipliers()
     limit, found = hull_limit(block, mixture.demands.q, matrix, shift)
-    if block.nonlinear and multipliers.assumed is not None:
-        limit += multipliers.assumed_limit - np.sum(matrix @ factor * factor)
-        matrix = multipliers.assumed
     multipliers = replace(multipliers, assumed=matrix, assumed_limit=limit)
 
     # The cuts that stood in for nonlinear constraints are not needed here.

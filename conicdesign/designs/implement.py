@@ -1,15 +1,18 @@
 """From the relaxed covariance to a design that can be drawn."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from conicdesign import parallel
+from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.budget import sets_share
 from conicdesign.constraints.correlation import Together
 from conicdesign.constraints.count import FixedCount
 from conicdesign.covariance import Covariance
+from conicdesign.criterion.objective import Cell, criterion, worst_case_variance
 from conicdesign.designs import exact, mixture
 from conicdesign.designs.design import Design
 from conicdesign.designs.gaussian import round_factor
@@ -27,13 +30,21 @@ from conicdesign.errors import (
     listing,
     warn,
 )
-from conicdesign.linalg import Array
+from conicdesign.linalg import Array, psd_factor
 from conicdesign.problem.block import LISTED_SIZE, Block
+from conicdesign.problem.cuts import NO_CUTS
+from conicdesign.problem.program import Program
 from conicdesign.progress import reporting
 from conicdesign.relaxation.relaxation import Relaxation
-from conicdesign.tolerances import AUDITED
+from conicdesign.tolerances import AUDITED, TIE
 
 METHODS = ("auto", "gaussian", "mixture", "exact")
+
+_OWN_LIMITS = 1e-4
+"""A user's Σ with a larger gap was held back by something."""
+
+_LOOSER = (0, 0.01, 0.05, 0.2, 0.5, 1, 2)
+"""Allowances to try for lists, as shares of the way from the relaxation's to that of rounding."""
 
 _CHEAP = 1.03
 """About what one list for a few hundred units loses to a list for each village among them."""
@@ -41,7 +52,7 @@ _CHEAP = 1.03
 
 @reporting("Implementing")
 def implement(
-    relaxation: Relaxation,
+    relaxation: Relaxation | Certificate,
     *,
     method: str = "auto",
     time_limit: float | None = None,
@@ -52,6 +63,8 @@ def implement(
 
     Parameters
     ----------
+    relaxation
+        From :func:`solve`, or the certificate of any Σ from :func:`certify`.
     method
         ``"gaussian"`` is the paper's rounding. It works at any size, but keeps few constraints,
         and warns of those that it breaks. ``"mixture"`` optimises a weighted list of assignments
@@ -72,11 +85,16 @@ def implement(
     TooLargeError
         Before any work, if a block is too large for the method.
     """
+    if isinstance(relaxation, Certificate):
+        relaxation = _relaxation_of(relaxation)
     if not isinstance(relaxation, Relaxation):
         raise InputError(
-            f"Expected a Relaxation, not a {type(relaxation).__name__}. Use solve(problem)."
+            f"Expected a Relaxation, not a {type(relaxation).__name__}. Use solve(problem), or "
+            "for a covariance of your own certify(problem, covariance)."
         )
     check_choice("method", method, METHODS)
+    if method == "exact" and len(relaxation._program.cuts):
+        raise InputError("The exact method needs no tightened certificate. Use solve(problem).")
     parallel.check_jobs(n_jobs)
     effort = Effort(n_jobs, deadline_after(time_limit))
     with parallel.threads_for(np.bincount(relaxation._program.labels).max()):
@@ -85,6 +103,12 @@ def implement(
         warn(
             "The time limit was reached. The design keeps every constraint, but more time may "
             "lower its variance."
+        )
+    certificate = relaxation.certificate
+    if certificate._given and certificate.gap > _OWN_LIMITS and design.method != "gaussian":
+        warn(
+            "The list was optimised under the problem's constraints alone, so it may break limits "
+            "that only your Σ knows of. State them with Custom, or use method='gaussian'."
         )
     for label, how in design._broken.items():
         warn(
@@ -95,13 +119,25 @@ def implement(
     return design
 
 
+def _relaxation_of(certificate: Certificate) -> Relaxation:
+    if not certificate.lower_bound:
+        raise InputError(
+            f"The certified covariance is not feasible, by {certificate.violation:.2g}. Mend what "
+            "certify warned of. A solver may need a smaller tolerance."
+        )
+    if any(m.assumed is not None for m in certificate._proof.multipliers):
+        raise InputError("This certificate holds only for the design that it came with. Use solve.")
+    return Relaxation(certificate.problem, certificate, ())
+
+
 def _rounded(relaxation: Relaxation, method: str) -> Design | None:
     """Gaussian rounding, if it is asked for or will do."""
     counted = any(b.counts is not None and len(b.shocks) > 1 for b in relaxation._program.blocks)
     if method != "gaussian" and (method != "auto" or counted):
         return None
     design = _assemble(relaxation, "gaussian", {})
-    return design if method == "gaussian" or not design._broken else None
+    dearer = design._surcharge > _OWN_LIMITS * relaxation.worst_case_variance
+    return design if method == "gaussian" or not (design._broken or dearer) else None
 
 
 def _listed(relaxation: Relaxation, method: str, effort: Effort) -> Design:
@@ -114,11 +150,54 @@ def _listed(relaxation: Relaxation, method: str, effort: Effort) -> Design:
         if design.method == "mixture" and all(isinstance(part, Listed) for part in design._parts):
             return replace(design, certificate=relaxation.certificate)
         return design
+    program = (
+        replace(relaxation._program, cuts=NO_CUTS)
+        if len(relaxation._program.cuts)
+        else relaxation._program
+    )
+    if program.penalties:
+        return _traded(relaxation, program, method, effort)
+    return _within(relaxation, program.rationed, method, effort)
 
-    blocks = relaxation._program.rationed
+
+def _traded(relaxation: Relaxation, program: Program, method: str, effort: Effort) -> Design:
+    """A 0/1 design may do better with more excess than the relaxation, or not meet that at all."""
+    if method == "exact":
+        raise InputError(
+            "The exact method takes no penalty. Use method='mixture' (--method mixture)."
+        )
+    rounded, best, least = _assemble(relaxation, "gaussian", {})._excesses, None, math.inf
+    for share in _LOOSER:
+        allowed = {k: t + share * max(rounded[k] - t, TIE) for k, t in program.allowances.items()}
+        try:
+            design = _within(
+                relaxation, replace(program, allowances=allowed).rationed, method, effort
+            )
+        except InfeasibleError:
+            if best is None and share == _LOOSER[-1]:
+                raise
+            continue
+        if (total := _variance(design, program) + design._surcharge) > least:
+            break
+        best, least = design, total
+    assert best is not None
+    return best
+
+
+def _variance(design: Design, program: Program) -> float:
+    model, moments = program.model, design._moments
+    cells = [
+        Cell.closed(model.piece(b.shocks).factors @ psd_factor(moments.among(b.shocks)))
+        for b in program.blocks
+    ]
+    return worst_case_variance(criterion(cells, model.p), model.shape[0], model.p)
+
+
+def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort: Effort) -> Design:
     listed = [
         b for b, block in enumerate(blocks) if method != "auto" or block.constrained or block.counts
     ]
+    listed = listed or [*range(len(blocks))]
     _require_size(max(len(blocks[b].shocks) for b in listed), method)
     proof = relaxation.certificate._proof
     model = proof.program.model

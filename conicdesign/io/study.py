@@ -12,6 +12,7 @@ from conicdesign.constraints.budget import Budget, SoftBudget
 from conicdesign.constraints.correlation import CorrelationBounds, Independent, Together
 from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.linear import Linear
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.designs import special, standard
 from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, check_choice, listing
@@ -48,7 +49,7 @@ def constraint_of(entry: Mapping[str, Any], network: Network) -> Constraint:
         f"The {entry['type']} constraint",
         _CONSTRAINTS[entry["type"]],
     )
-    allowed = required | optional | {"label": str}
+    allowed: dict[str, Any] = required | optional | {"label": str, "price": _NUMBER}
     if unknown := [key for key in arguments if key not in allowed]:
         raise InputError(f"{what} has no key {listing(unknown)}. Its keys are {listing(allowed)}.")
     if absent := [key for key in required if key not in arguments]:
@@ -75,7 +76,9 @@ def constraint_of(entry: Mapping[str, Any], network: Network) -> Constraint:
     if kind is Balance:
         names = ([str(name) for name in arguments.pop(key, [])] for key in ("covariates", "levels"))
         arguments["covariates"] = files.covariates(network.intervention_table(what), *names)
-    return kind(**arguments)
+    price = arguments.pop("price", None)
+    constraint = kind(**arguments)
+    return constraint if price is None else Penalty(constraint, price, label=constraint.label)
 
 
 def problem_of(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,11 @@ from conicdesign.constraints.count import FixedCount
 from conicdesign.errors import InfeasibleError, InputError, check_number
 from conicdesign.planning.named import several
 from conicdesign.problem.problem import Problem, check_problem
+from conicdesign.relaxation.attempt import Means
+from conicdesign.relaxation.routes.base import Settings
 from conicdesign.relaxation.share import depends_on_q
-from conicdesign.relaxation.solve import solve
+from conicdesign.relaxation.solve import solve_by
+from conicdesign.tolerances import AUDITED
 
 
 def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> pd.Series:
@@ -34,7 +38,7 @@ def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> 
     if depends_on_q(free._program(0.5)):
         return constraint_curve(free, Budget, budgets).rename_axis("q")
     variances = [0.25 / (value * (1 - value)) for value in budgets]
-    return _curve(budgets, list(_variance(free) * np.array(variances))).rename_axis("q")
+    return _curve(budgets, list(_variance(free, {}) * np.array(variances))).rename_axis("q")
 
 
 def constraint_curve(
@@ -42,14 +46,15 @@ def constraint_curve(
 ) -> pd.Series:
     """The relaxation's worst-case variance with ``constraint(limit)`` added, for each limit.
 
-    It is infinite where the constraints cannot be met.
+    It is infinite where the constraints cannot be met. Each solve starts from the last.
     """
     check_problem(problem)
     if not callable(constraint):
         raise InputError("Give a function from a limit to a constraint: lambda r: Balance(x, r).")
     limits = several(limits)
     problems = [problem.replace(constraints=[*problem.constraints, constraint(v)]) for v in limits]
-    return _curve(limits, [_variance(each) for each in problems])
+    memory: dict[Any, Any] = {}
+    return _curve(limits, [_variance(each, memory) for each in problems])
 
 
 def _without_share(constraint: Constraint) -> list[Constraint]:
@@ -60,9 +65,11 @@ def _without_share(constraint: Constraint) -> list[Constraint]:
     return [] if sets_share(constraint) else [constraint]
 
 
-def _variance(problem: Problem) -> float:
+def _variance(problem: Problem, memory: dict[Any, Any]) -> float:
     try:
-        return solve(problem).worst_case_variance
+        return solve_by(
+            problem, Means(Settings(problem.p, AUDITED, memory=memory))
+        ).worst_case_variance
     except InfeasibleError:
         return math.inf
 

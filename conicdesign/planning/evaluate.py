@@ -63,7 +63,8 @@ class Evaluation(Summarized):
 
         A standard design is held against the bound for its q, with no other constraint. Where
         there is no bound, as for a nonlinear exposure, this is NaN. An estimate that falls below
-        1, as no design does, is shown as 1.
+        1, as no design does, is shown as 1. What penalties charge the design beyond the
+        certificate's ``cost`` counts as variance.
         """
         certificate, means = self.design.certificate, self.design._moments.means
         other_controls = self.design.problem.expected_exposure and np.ptp(means) >= TIE
@@ -79,7 +80,7 @@ class Evaluation(Summarized):
                 ).certificate
             except TooLargeError:
                 return math.nan
-        loss = self.worst_case_variance / certificate.variance_bound
+        loss = (self.worst_case_variance + self.design._surcharge) / certificate.variance_bound
         return max(loss, 1.0) if self.estimated else loss
 
     @cached_property

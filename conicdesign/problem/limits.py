@@ -32,6 +32,9 @@ class Limits:
         The position of each row among those of the whole problem.
     null_origin
         The positions of the rows that became null vectors.
+    wall
+        λ, and μ on those rows, that cost no budget and give a Λ ⪰ 0 whose range is the null
+        vectors.
     """
 
     flat: Sparse
@@ -40,14 +43,14 @@ class Limits:
     origin: Array
     null: Array
     null_origin: Array
+    wall: tuple[Array, Array]
 
     @classmethod
     def none(cls, size: int) -> Self:
         """No limits at all."""
         empty, no_rows = np.zeros(0), np.zeros(0, int)
-        return cls(
-            sparse.csr_array((0, size * size)), empty, empty, no_rows, np.zeros((size, 0)), no_rows
-        )
+        flat, wall = sparse.csr_array((0, size * size)), (np.zeros(size), empty)
+        return cls(flat, empty, empty, no_rows, np.zeros((size, 0)), no_rows, wall)
 
     @classmethod
     def reduced(
@@ -65,6 +68,7 @@ class Limits:
         keep &= _tightest(flat, lower, upper)
 
         null, forcing = [np.zeros((size, 0))], np.zeros(len(keep), bool)
+        diagonal, weights = np.zeros(size), np.zeros(len(keep))
         for sign, limit in ((1, upper), (-1, -lower)):
             live = keep & ~constant & np.isfinite(limit)
             one_pair = np.diff(flat.indptr) == 2
@@ -76,15 +80,19 @@ class Limits:
             ]
             for rows in groups:
                 if not forcing[rows].all():
-                    vectors = _forced_null(sign * flat[rows], limit[rows].sum(), size)
+                    vectors, shift = _forced_null(sign * flat[rows], limit[rows].sum(), size)
                     null.append(vectors)
                     forcing[rows] |= vectors.size > 0
+                    weights[rows] += sign * (vectors.size > 0)
+                    diagonal -= shift
         null_vectors = np.hstack(null)
         if forcing.any():
             keep &= ~_implied(flat, lower, upper, null_vectors)
-        return cls(
-            flat[keep], lower[keep], upper[keep], origin[keep], null_vectors, origin[forcing]
+        kept, wall = (
+            (flat[keep], lower[keep], upper[keep], origin[keep]),
+            (diagonal, weights[forcing]),
         )
+        return cls(*kept, null_vectors, origin[forcing], wall)
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -201,8 +209,8 @@ def _spectrum(matrix: Array) -> tuple[Array, Array]:
     return values[kept], vectors[:, kept]
 
 
-def _forced_null(rows: Sparse, upper: float, size: int) -> Array:
-    """Vectors that every C with <B, C> ≤ upper sends to zero, where B is the sum of ``rows``.
+def _forced_null(rows: Sparse, upper: float, size: int) -> tuple[Array, Array]:
+    """Vectors that every C with <B, C> ≤ upper sends to zero, and d. B is the sum of ``rows``.
 
     If B − diag(d) ⪰ 0 and Σd = upper, then <B − diag(d), C> ≤ 0, and C annihilates its range.
     Three choices of d cover squares, correlations of ±1, and extreme sums of correlations.
@@ -212,7 +220,7 @@ def _forced_null(rows: Sparse, upper: float, size: int) -> Array:
     off = matrix - np.diag(diagonal)
     tight = _TIGHT * max(1.0, float(np.linalg.norm(matrix)))
     if not off.any():
-        return np.zeros((size, 0))
+        return np.zeros((size, 0)), np.zeros(size)
     for shift in (
         0 * diagonal,
         diagonal - np.abs(off).sum(axis=1),
@@ -224,8 +232,8 @@ def _forced_null(rows: Sparse, upper: float, size: int) -> Array:
                 kept = vectors[:, values > 1e-8 * values[-1]]
                 null = np.zeros((size, kept.shape[1]))
                 null[units] = kept / np.abs(kept).max(axis=0)
-                return null
-    return np.zeros((size, 0))
+                return null, np.bincount(units, shift, size)
+    return np.zeros((size, 0)), np.zeros(size)
 
 
 def _implied(flat: Sparse, lower: Array, upper: Array, null: Array) -> Array:

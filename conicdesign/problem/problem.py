@@ -14,6 +14,7 @@ from scipy import sparse
 
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import treated_share
+from conicdesign.constraints.count import fixes_total
 from conicdesign.constraints.scope import Scope
 from conicdesign.display import Summarized, unused_name
 from conicdesign.errors import InputError, check_choice, check_number, listing
@@ -24,7 +25,7 @@ from conicdesign.linalg import Array, Sparse, indicator
 from conicdesign.problem.model import Model
 from conicdesign.problem.program import Program, ask
 from conicdesign.problem.split import SPLITS, build_program
-from conicdesign.tolerances import NEGLIGIBLE
+from conicdesign.tolerances import NEGLIGIBLE, TIE
 
 ExposureLike: TypeAlias = Exposure | Array | Sparse | pd.DataFrame
 
@@ -174,6 +175,17 @@ class Problem(Summarized):
         return build_program(
             self._model, self._units, constraints, q, "exact" if whole else self._blocks
         )
+
+    def _charge(self, q: Any) -> Any:
+        """What each q costs, in variance."""
+        return self._share.charge(q, len(self._units) * len(self._outcomes) ** (1 / self.p))
+
+    @property
+    def _whole_shares(self) -> Array | None:
+        """The q to choose from, if a fixed total allows only whole numbers of units."""
+        most = math.floor(self._share.q * len(self._units) + TIE)
+        whole = most and fixes_total(self.constraints)
+        return np.arange(1, most + 1) / len(self._units) if whole else None
 
     @property
     def _split(self) -> str | None:

@@ -1,21 +1,25 @@
 """A problem at one q, split into blocks that each carry their own constraints."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from conicdesign import memory
 from conicdesign.constraints.base import Constraint, Convex, blame
+from conicdesign.constraints.budget import sets_share
+from conicdesign.constraints.cones import Cones
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.errors import TooLargeError
 from conicdesign.exposure.units import Units
 from conicdesign.linalg import Array, Sparse, gather, indicator, members
-from conicdesign.problem.block import LISTED_SIZE, Block, Nonlinear
+from conicdesign.problem.block import LISTED_SIZE, Block, Nonlinear, PricedRows
+from conicdesign.problem.cuts import NO_CUTS, cut_rows
+from conicdesign.problem.flatten import flat_rows
 from conicdesign.problem.limits import Limits
 from conicdesign.problem.model import Model
 from conicdesign.problem.rations import rations
@@ -35,6 +39,10 @@ class Program:
         Whether the split loses nothing.
     sparse
         Whether the whole is one block, too large for dense algebra.
+    allowances
+        By how much each penalty's limits are loosened.
+    cuts
+        Inequalities of 0/1 designs, which follow the constraints' rows.
     """
 
     units: Units
@@ -45,6 +53,8 @@ class Program:
     labels: Array
     exact: bool
     sparse: bool = False
+    allowances: Mapping[str, float] = field(default_factory=dict)
+    cuts: Array = field(default_factory=lambda: NO_CUTS)
 
     @property
     def variance(self) -> float:
@@ -64,12 +74,29 @@ class Program:
     @cached_property
     def rows(self) -> Rows:
         """All the rows, on the shocks."""
-        return Rows.stack(list(self.stated.values()), len(self.units)).merged(self.source)
+        stated = Rows.stack(list(self.stated.values()), len(self.units)).merged(self.source)
+        return Rows.stack([stated, cut_rows(self.cuts, self.q, len(self.labels))], len(self.labels))
+
+    @cached_property
+    def penalties(self) -> dict[str, Penalty]:
+        """The penalties on Σ, less those that are free."""
+        return {
+            label: c
+            for label, c in self.constraints.items()
+            if isinstance(c, Penalty) and c.price and not sets_share(c)
+        }
+
+    @cached_property
+    def priced(self) -> dict[str, Rows]:
+        """Their rows, on the shocks."""
+        inner = {label: penalty._inner for label, penalty in self.penalties.items()}
+        return {label: rows.merged(self.source) for label, rows in ask(inner, "_rows", self.scope)}
 
     @cached_property
     def owners(self) -> Array:
-        """The number of the constraint that each row is from."""
-        return np.repeat(np.arange(len(self.stated)), [len(rows) for rows in self.stated.values()])
+        """The number of the constraint that each row is from. The cuts count as one more."""
+        lengths = [*map(len, self.stated.values()), len(self.cuts)]
+        return np.repeat(np.arange(len(lengths)), lengths)
 
     @cached_property
     def shared(self) -> Array:
@@ -85,40 +112,58 @@ class Program:
     @cached_property
     def blocks(self) -> list[Block]:
         """The blocks, with the constraints that lie within them. Upper bounds rest on these."""
-        return self._split(self.rows, self.owners)
+        return self._split(self.rows, self.owners, self.priced)
 
     @cached_property
     def rationed(self) -> list[Block]:
-        """The same, each with its part of the shared rows too. Matrices and lists meet these."""
-        if not self.sharing:
+        """The same, with a part of each shared row, and priced rows held to their allowance.
+
+        Matrices and lists meet these.
+        """
+        if not self.sharing and not self.priced:
             return self.blocks
         vectors, limits = self.rows.vectors[self.shared], self.rows.upper[self.shared]
-        parts, origin = rations(vectors, limits, self.blocks)
-        owners = np.append(self.owners, self.owners[self.shared][origin])
-        return self._split(Rows.stack([self.rows, parts], len(self.labels)), owners)
+        shares, origin = rations(vectors, limits, self.blocks)
+        parts, owners = [self.rows, shares], [self.owners, self.owners[self.shared][origin]]
+        for label, rows in self.priced.items():
+            parts.append(rows.loosened(self.allowances.get(label, 0.0)))
+            owners.append(np.full(len(rows), list(self.constraints).index(label)))
+        return self._split(Rows.stack(parts, len(self.labels)), np.concatenate(owners), {})
 
-    def _split(self, rows: Rows, owners: Array) -> list[Block]:
+    def _split(self, rows: Rows, owners: Array, priced: Mapping[str, Rows]) -> list[Block]:
         groups = members(self.labels)
-        if not len(rows) and not self._nonlinear:
+        if not len(rows) and not self.nonlinear and not priced:
             return [Block(shocks) for shocks in groups]
         self._require_listable()
-        size = len(groups)
-        # A row lives in the block of its shocks. One about a pair from two blocks holds already.
-        home = np.zeros(len(rows), int)
-        home[rows.vectors.nonzero()[0]] = self.labels[rows.vectors.nonzero()[1]]
-        home[rows.owner] = self.labels[rows.first]
-        home[rows.owner[self.labels[rows.first] != self.labels[rows.second]]] = -1
-        home[np.flatnonzero(self.shared)] = -1
-        terms = members(home[rows.owner], size)
-        return [
-            Block(
-                shocks,
-                self._limits(rows, owners, shocks, own, terms[label]),
-                tuple(self._nonlinear_in(label, shocks)),
-                self._counts_in(shocks),
+        convex: list[list[Nonlinear]] = [[] for _ in groups]
+        for label, limits in self.nonlinear.items():
+            own = self.source[limits.units]
+            b = self.labels[own[0]]
+            convex[b].append(self._nonlinear(label, limits, np.searchsorted(groups[b], own)))
+        for label, soft in priced.items():
+            for b, own, flat in flat_rows(soft, self.labels):
+                give, places = 1 / (soft.norms[own] * self.variance), np.arange(len(groups[b]))
+                sides = soft.lower[own] * give, soft.upper[own] * give
+                cones = Cones.of_rows(flat / self.variance, *sides, give)
+                convex[b].append(self._nonlinear(label, PricedRows(places, cones), places))
+        linear: dict[int, Limits] = {}
+        for b, own, flat in flat_rows(rows, self.labels):
+            scale = rows.norms[own] * self.variance
+            found = Limits.reduced(
+                flat, rows.lower[own] / scale, rows.upper[own] / scale, own, owners[own]
             )
-            for label, (shocks, own) in enumerate(zip(groups, members(home, size), strict=True))
+            linear |= {b: found} if len(found) or found.null.size else {}
+        return [
+            Block(shocks, linear.get(b), tuple(convex[b]), self._counts_in(shocks))
+            for b, shocks in enumerate(groups)
         ]
+
+    def _nonlinear(self, label: str, convex: Convex, places: Array) -> Nonlinear:
+        if (penalty := self.penalties.get(label)) is None:
+            return Nonlinear(label, convex, places, self.variance)
+        price = penalty.price * self.variance / self.model.shape[0] ** (1 / self.model.p)
+        allowance = self.allowances.get(label, 0.0)
+        return Nonlinear(label, convex, places, self.variance, price, penalty._floor, allowance)
 
     def _require_listable(self) -> None:
         """Only a list of assignments keeps counts, so a block too large for one is not solved."""
@@ -142,43 +187,15 @@ class Program:
             "too. Or use the standard design complete(problem) (--method complete)."
         )
 
-    def _limits(
-        self, rows: Rows, owners: Array, shocks: Array, own: Array, terms: Array
-    ) -> Limits | None:
-        """The rows ``own`` as limits on the block's correlation matrix."""
-        if not len(own):
-            return None
-        size, vectors = len(shocks), rows.vectors[own]
-        memory.require(
-            12.0 * size**2 + 6 * np.sum(np.diff(vectors.indptr).astype(float) ** 2),
-            f"Constraining a block of {size:,} units",
-            "State the constraints on smaller groups of units, such as within each village.",
-        )
-        first, second = (np.searchsorted(shocks, side[terms]) for side in (rows.first, rows.second))
-        owner, half = np.searchsorted(own, rows.owner[terms]), rows.weight[terms] / 2
-        pieces = [(half, owner, first * size + second), (half, owner, second * size + first)]
-        for j in np.flatnonzero(np.diff(vectors.indptr)):
-            span = slice(vectors.indptr[j], vectors.indptr[j + 1])
-            at, v = np.searchsorted(shocks, vectors.indices[span]), vectors.data[span]
-            places = np.add.outer(at * size, at).ravel()
-            pieces.append((np.outer(v, v).ravel(), np.full(len(places), j), places))
-        data, down, across = map(np.concatenate, zip(*pieces, strict=True))
-        norms = rows.norms[own]
-        flat = sparse.csr_array((data / norms[down], (down, across)), shape=(len(own), size * size))
-        lower, upper = (side[own] / (norms * self.variance) for side in (rows.lower, rows.upper))
-        limits = Limits.reduced(flat, lower, upper, own, owners[own])
-        return limits if len(limits) or limits.null.size else None
-
     @cached_property
-    def _nonlinear(self) -> dict[str, Convex]:
-        answers = ask(self.constraints, "_convex", self.scope)
-        return {label: convex for label, convex in answers if convex is not None}
-
-    def _nonlinear_in(self, block: int, shocks: Array) -> Iterator[Nonlinear]:
-        for label, convex in self._nonlinear.items():
-            own = self.source[convex.units]
-            if self.labels[own[0]] == block:
-                yield Nonlinear(label, convex, np.searchsorted(shocks, own), self.variance)
+    def nonlinear(self) -> dict[str, Convex]:
+        """The constraints' parts that are not rows."""
+        binding = {
+            label: c
+            for label, c in self.constraints.items()
+            if label in self.penalties or not isinstance(c, Penalty)
+        }
+        return {label: found for label, found in ask(binding, "_convex", self.scope) if found}
 
     @cached_property
     def _counts(self) -> Counts:

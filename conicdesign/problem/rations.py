@@ -35,7 +35,7 @@ def rations(vectors: Sparse, limits: Array, blocks: Sequence[Block]) -> tuple[Ro
         own.eliminate_zeros()
         parts.append(Rows.of_vectors(own, -math.inf, shares))
         origin += [j] * len(reached)
-    return Rows.stack(parts, vectors.shape[1]), np.array(origin)
+    return Rows.stack(parts, vectors.shape[1]), np.array(origin, int)
 
 
 def _needs(v: Array, block: Block) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from conicdesign.certificates.bounds import Multipliers
 from conicdesign.certificates.certificate import Certificate, certificate_of
 from conicdesign.certificates.proof import Proof
 from conicdesign.certificates.sparse import sparse_bounds
-from conicdesign.errors import InputError
+from conicdesign.errors import InputError, TooLargeError, listing
 from conicdesign.linalg import exponent
-from conicdesign.problem.block import Block
+from conicdesign.problem.block import Block, allowances
+from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
 from conicdesign.relaxation.routes.base import Request, Settings
-from conicdesign.relaxation.routes.solvers import SOLVERS
+from conicdesign.relaxation.routes.solvers import Solver
 from conicdesign.relaxation.routes.sparse import solve_sparse
 from conicdesign.relaxation.schedule import solve_all
 from conicdesign.relaxation.verdict import Verdict
@@ -32,8 +34,16 @@ class BlockReport(NamedTuple):
     time: float
 
 
+class Means(NamedTuple):
+    """What a solve may use."""
+
+    settings: Settings
+    solver: Solver | str = "auto"
+    n_jobs: int | None = None
+
+
 def attempt(
-    program: Program, solver: str, settings: Settings, n_jobs: int | None = None
+    problem: Problem, program: Program, means: Means
 ) -> tuple[Certificate, list[BlockReport]]:
     """Solve the program. Raises :class:`Infeasible` if no feasible matrix was found."""
     model, largest = program.model, np.bincount(program.labels).max()
@@ -42,31 +52,38 @@ def attempt(
             model.check_identified()
         except InputError as error:
             raise InputError(f"Once the units that go together are merged: {error}") from None
-    if solver in SOLVERS:
-        SOLVERS[solver].require(largest, largest)
+    if isinstance(means.solver, Solver):
+        means.solver.require(largest, largest)
+    if program.penalties and program.sharing:
+        raise TooLargeError(
+            "A penalty cannot go with a limit that is shared among blocks, as "
+            f"{listing(program.sharing)} is. State it as a constraint."
+        )
     if program.sparse:
-        return _sparsely(program, settings)
+        return _sparsely(problem, program, means.settings)
     model.require_dense(
         program.labels, "Choose p = 1 or 2 without constraints, which has a sparse route."
     )
     with parallel.threads_for(largest):
-        return _by_blocks(program, solver, settings, n_jobs)
+        return _by_blocks(problem, program, means)
 
 
 def _by_blocks(
-    program: Program, solver: str, settings: Settings, n_jobs: int | None
+    problem: Problem, program: Program, means: Means
 ) -> tuple[Certificate, list[BlockReport]]:
-    model = program.model
+    model, (settings, solver, n_jobs) = program.model, means
     stacks = [model.piece(block.shocks).factors for block in program.blocks]
 
     def solved(blocks: Sequence[Block]) -> list[Verdict]:
         whole = Request(blocks, stacks, settings)
-        requests = [whole] if whole.shared else [*map(whole.part, range(len(blocks)))]
+        requests = (
+            [whole] if whole.shared or whole.priced else [*map(whole.part, range(len(blocks)))]
+        )
         return solve_all(requests, solver, n_jobs)
 
     # How a limit is shared out is a choice, so the upper bound must do without that limit.
-    verdicts = solved(program.rationed)
-    duals = solved(program.blocks) if program.sharing else verdicts
+    duals = solved(program.blocks)
+    verdicts = solved(program.rationed) if program.sharing else duals
     lower, upper = sum(v.lower for v in verdicts), sum(v.upper for v in duals)
     if upper <= NEGLIGIBLE * model.gram[0, 0] ** exponent(settings.p):
         raise InputError(
@@ -75,14 +92,13 @@ def _by_blocks(
         )
 
     # A block that nothing depends on has a vanishing λ, which noise in its columns would swamp.
-    floor = VANISHING * upper / len(program.labels)
-    proof = Proof(
-        program,
-        [factor for v in verdicts for factor in v.proposal.factors],
-        [m.shifted(floor) for v in duals for m in v.proposal.multipliers],
-        duals[0].proposal.c,
-    )
-    if not program.exact:
+    floor = VANISHING * lower / len(program.labels)
+    factors = [factor for v in verdicts for factor in v.proposal.factors]
+    multipliers = [m.shifted(floor) for v in duals for m in v.proposal.multipliers]
+    if program.penalties:
+        program = replace(program, allowances=allowances(program.blocks, factors))
+    proof = Proof(program, factors, multipliers, duals[0].proposal.c)
+    if not program.exact or program.penalties:
         with progress.phase("certifying"):
             lower, upper = proof.bounds()
     reports = [
@@ -90,13 +106,15 @@ def _by_blocks(
         for v in verdicts
         for factor in v.proposal.factors
     ]
-    return certificate_of(proof, lower, upper), reports
+    return certificate_of(problem, proof, lower, upper), reports
 
 
-def _sparsely(program: Program, settings: Settings) -> tuple[Certificate, list[BlockReport]]:
+def _sparsely(
+    problem: Problem, program: Program, settings: Settings
+) -> tuple[Certificate, list[BlockReport]]:
     began = time.perf_counter()
     weights, c = solve_sparse(program.model, settings)
     factor, lower, upper = sparse_bounds(program.model, weights, c)
     proof = Proof(program, [factor], [Multipliers(weights, np.zeros(0))], c)
-    found = certificate_of(proof, lower, upper)
+    found = certificate_of(problem, proof, lower, upper)
     return found, [BlockReport(len(weights), "dual", found.gap, time.perf_counter() - began)]

@@ -6,29 +6,38 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from conicdesign import memory
-from conicdesign.certificates.certificate import Certificate
-from conicdesign.constraints.budget import Budget, sets_share
+from conicdesign.certificates.certificate import Certificate, certificate_of
+from conicdesign.certificates.proof import Proof
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
-from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.exposure import as_square
-from conicdesign.linalg import Array, exponent, psd_factor, unit_rows
+from conicdesign.linalg import Array, components, indicator, psd_factor
+from conicdesign.problem.block import allowances
 from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
-from conicdesign.problem.program import ask
+from conicdesign.problem.program import Program, ask
+from conicdesign.relaxation.attempt import Means, attempt
+from conicdesign.relaxation.conflict import explain
+from conicdesign.relaxation.routes.base import Infeasible, Settings
+from conicdesign.relaxation.routes.feasibility import restore
 from conicdesign.relaxation.solve import solve
-from conicdesign.tolerances import AUDITED, FEASIBLE, NEGLIGIBLE
+from conicdesign.tolerances import AUDITED, FEASIBLE, NEGLIGIBLE, TIE
+
+_MENDED = 1e-3
 
 
 def certify(problem: Problem, covariance: Any) -> Certificate:
     """Prove how close to optimal a covariance matrix Σ is.
 
-    The lower bound is Σ's own objective, after clipping rounding noise. A Σ that is not feasible
-    achieves nothing: it gets a lower bound of 0, a gap of 1, and a warning that says why. Under a
-    :class:`SoftBudget` the upper bound is for the q that Σ's diagonal implies.
+    The lower bound is Σ's own objective, after clipping rounding noise. A Σ that is off by up to
+    1e-3, as a solver may leave it, is mended with a warning. Any other that is not feasible
+    achieves nothing: it gets a lower bound of 0, a gap of 1, and a warning that says why.
+    :func:`implement` makes a design from the certificate.
 
     Parameters
     ----------
@@ -36,26 +45,44 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
         A DataFrame over the intervention units, or an array if they are unlabelled.
     """
     check_problem(problem)
-    sigma, size = _canonical(problem, covariance), len(problem.intervention_units)
+    sigma = canonical_covariance(problem, covariance)
     q = _implied_q(problem, sigma) if problem.q is None else problem.q
-    # The bound is tightest when it comes from the unsplit problem.
-    changes: dict[str, Any] = {"blocks": "exact" if size <= JOINED_ORDER else "auto"}
-    if problem._share.cost:
-        changes["constraints"] = [Budget(q), *(c for c in problem.constraints if not sets_share(c))]
-    reference = solve(problem.replace(**changes)).certificate
-
     breaches = dict(_breaches(problem, sigma, q))
     violation = float(max(0.0, *breaches.values()))
-    if violation > AUDITED:
-        faults = "; ".join(
-            f"{fault} (by {by:.2g})" for fault, by in breaches.items() if by > AUDITED
-        )
-        warn(f"The covariance is not feasible, so its certified lower bound is 0: {faults}.")
-        return replace(reference, lower_bound=0.0, violation=violation)
+    faults = "; ".join(f"{fault} (by {by:.2g})" for fault, by in breaches.items() if by > AUDITED)
+    if violation <= _MENDED:
+        program = _holding(problem, sigma, q)
+        factors = [*map(restore, program.blocks, shock_factors(program, sigma))]
+        program = replace(program, allowances=allowances(program.blocks, factors))
+        if not faults or all(b.admits(f) for b, f in zip(program.blocks, factors, strict=True)):
+            if faults:
+                warn(
+                    "The nearest feasible matrix is certified in place of the covariance: "
+                    f"{faults}."
+                )
+            return replace(_certified(problem, program, factors), _given=True)
+    warn(f"The covariance is not feasible, so its certified lower bound is 0: {faults}.")
+    whole = problem.replace(blocks="exact" if len(sigma) <= JOINED_ORDER else "auto")
+    return replace(solve(whole).certificate, lower_bound=0.0, violation=violation, problem=problem)
 
-    loadings = problem._model.piece(np.arange(size)).factors @ unit_rows(psd_factor(sigma))
-    lower = (q * (1 - q)) ** exponent(problem.p) * criterion([Cell.closed(loadings)], problem.p)
-    return replace(reference, lower_bound=min(lower, reference.upper_bound), violation=violation)
+
+def _holding(problem: Problem, sigma: Array, q: float) -> Program:
+    """A program whose blocks hold all of Σ's correlations. Unsplit, its bound is tightest."""
+    program = problem._program(q, whole=len(sigma) <= JOINED_ORDER)
+    related = sparse.csr_array(np.abs(sigma) > TIE * program.variance) @ indicator(program.source)
+    labels = components(indicator(program.labels).T, related)
+    return replace(program, labels=labels, sparse=False, exact=program.exact or not labels.any())
+
+
+def _certified(problem: Problem, program: Program, factors: list[Array]) -> Certificate:
+    """These matrices, under the multipliers of the optimum."""
+    try:
+        best = attempt(problem, program, Means(Settings(problem.p, AUDITED)))[0]._proof
+    except Infeasible:
+        raise explain(problem) from None
+    witnesses = None if problem.q else solve(problem).certificate._proof.witnesses
+    proof = Proof(program, factors, best.multipliers, best.c, witnesses)
+    return certificate_of(problem, proof, *proof.bounds())
 
 
 def _breaches(problem: Problem, sigma: Array, q: float) -> Iterator[tuple[str, float]]:
@@ -66,16 +93,26 @@ def _breaches(problem: Problem, sigma: Array, q: float) -> Iterator[tuple[str, f
 
     scope = Scope._of(problem._units, q, np.zeros_like(units))
     moments = Covariance(units, np.full(len(units), q), [DenseBlock(units, sigma)])
-    nonlinear = dict(ask(problem._constraints, "_convex", scope))
-    for label, rows in ask(problem._constraints, "_rows", scope):
+    hard = {k: c for k, c in problem._constraints.items() if not isinstance(c, Penalty)}
+    nonlinear = dict(ask(hard, "_convex", scope))
+    for label, rows in ask(hard, "_rows", scope):
         values = rows.values(moments)
         excess = np.maximum(values - rows.upper, rows.lower - values) / (rows.norms * variance)
         convex = nonlinear[label]
-        rest = convex.violation(sigma[np.ix_(convex.units, convex.units)]) if convex else 0.0
+        rest = np.divide(*convex.worst(sigma[np.ix_(convex.units, convex.units)])) if convex else 0
         yield f"it breaks {label!r}", excess.max(initial=rest)
 
 
-def _canonical(problem: Problem, covariance: Any) -> Array:
+def shock_factors(program: Program, sigma: Array) -> list[Array]:
+    """For each block, a factor of the correlations in the units' Σ."""
+    first, correlation = np.unique(program.source, return_index=True)[1], sigma / program.variance
+    return [
+        psd_factor(correlation[np.ix_(*[first[b.shocks]] * 2)], NEGLIGIBLE) for b in program.blocks
+    ]
+
+
+def canonical_covariance(problem: Problem, covariance: Any) -> Array:
+    """A user's Σ, checked and in canonical order."""
     units, what = problem._units, "The covariance"
     memory.require(
         8.0 * len(units) ** 2,
@@ -93,4 +130,7 @@ def _canonical(problem: Problem, covariance: Any) -> Array:
 def _implied_q(problem: Problem, sigma: Array) -> float:
     """The allowed q that is nearest to Σ's own."""
     variance = float(np.clip(np.diag(sigma).mean(), NEGLIGIBLE, 0.25))
-    return min(0.5 - math.sqrt(0.25 - variance), problem._share.q)
+    q, whole = 0.5 - math.sqrt(0.25 - variance), problem._whole_shares
+    if 1 - q <= problem._share.q and problem._charge(1 - q) < problem._charge(q):
+        q = 1 - q
+    return min(q, problem._share.q) if whole is None else float(whole[np.abs(whole - q).argmin()])

@@ -7,6 +7,7 @@ import numpy as np
 
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import treated_share
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.errors import InfeasibleError, NotFoundError, SolverError, listing
 from conicdesign.problem.block import Block
 from conicdesign.problem.problem import Problem
@@ -21,7 +22,8 @@ from conicdesign.tolerances import FEASIBLE
 
 def explain(problem: Problem) -> InfeasibleError | SolverError:
     """The error for a problem without a solution, found by dropping constraints one at a time."""
-    constraints, share = problem._constraints, problem._share
+    share = problem._share
+    constraints = {k: c for k, c in problem._constraints.items() if not isinstance(c, Penalty)}
     if not _infeasible(problem, constraints, share.q):
         if sharing := problem._program(share.q).sharing:
             return NotFoundError(

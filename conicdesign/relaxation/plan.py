@@ -9,8 +9,10 @@ from conicdesign.problem.block import Block
 from conicdesign.problem.model import CONIC_SIZE
 from conicdesign.relaxation.routes import barrier
 from conicdesign.relaxation.routes.base import Request, Route
-from conicdesign.relaxation.routes.conic import BRIEF_SCS, CLARABEL, SCS, scs_seconds
+from conicdesign.relaxation.routes.conic import BRIEF_SCS, SCS, Conic, scs_seconds
+from conicdesign.relaxation.routes.held import HELD, searches
 from conicdesign.relaxation.routes.simplex import SIMPLEX
+from conicdesign.relaxation.routes.solvers import Solver
 
 _CONIC_SECONDS = 5.0
 """Past this estimate of SCS's total time, "auto" sends what it can to the dual."""
@@ -31,7 +33,7 @@ class Batch(NamedTuple):
     requests: list[Request]
 
 
-def plan(requests: Sequence[Request], solver: str) -> list[Batch]:
+def plan(requests: Sequence[Request], solver: Solver | str) -> list[Batch]:
     """Group quick requests. What the solver cannot take is refused before any work.
 
     "quick" is "auto" without its preference for a conic solver.
@@ -63,20 +65,28 @@ def _small(request: Request) -> bool:
     return 1 < max(len(block.shocks) for block in request.blocks) <= CONIC_SIZE
 
 
-def _first(request: Request, solver: str, prefer_conic: bool) -> Route:
+def _first(request: Request, solver: Solver | str, prefer_conic: bool) -> Route:
     if not request.matters and not any(block.nonlinear for block in request.blocks):
         return SIMPLEX
+    if request.priced and HELD.accepts(request) and searches(request) and isinstance(solver, str):
+        return BRIEF_SCS if prefer_conic and _small(request) and SCS.accepts(request) else HELD
     if solver == "dual":
         for block in request.blocks:
             _require_dual(block)
         return SIMPLEX
-    if solver not in ("auto", "quick"):
-        route = {"scs": SCS, "clarabel": CLARABEL}[solver]
+    if isinstance(solver, Solver):
+        route = Conic(solver)
         route.require(request)
         return route
     beyond = [i for i, block in enumerate(request.blocks) if not barrier.takes(block)]
     for i in beyond:
         SCS.require(request.part(i))
+    if request.priced and not SCS.accepts(request):
+        raise TooLargeError(
+            f"This kind of penalty puts all {sum(len(b.shocks) for b in request.blocks):,} units "
+            "in one conic model, which would take too long. State it as a constraint, and see "
+            "what its limit costs with constraint_curve."
+        )
     if beyond:
         return SCS if SCS.accepts(request) else SIMPLEX
     many_rows = any(len(block.limits or ()) > 50 for block in request.blocks)
@@ -87,8 +97,8 @@ def _first(request: Request, solver: str, prefer_conic: bool) -> Route:
 def _require_dual(block: Block) -> None:
     if block.nonlinear:
         raise InputError(
-            f"Constraint {block.nonlinear[0].label!r} is not linear, so the dual cannot take "
-            "it. Use solver='auto' (--solver auto)."
+            f"Constraint {block.nonlinear[0].label!r} is not linear or has a price, so the dual "
+            "cannot take it. Use solver='auto' (--solver auto)."
         )
     if not barrier.takes(block):
         raise TooLargeError(

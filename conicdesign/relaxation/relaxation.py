@@ -16,8 +16,9 @@ from conicdesign.display import Summarized
 from conicdesign.linalg import Array, exponent
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
-from conicdesign.relaxation.attempt import BlockReport, attempt
+from conicdesign.relaxation.attempt import BlockReport, Means, attempt
 from conicdesign.relaxation.routes.base import Settings
+from conicdesign.tolerances import AUDITED
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ class Relaxation(Summarized):
         if not self.problem.constraints:
             return 0.0
         program, p = self.problem._program(0.5, {}), self.problem.p
-        free = attempt(program, "dual", Settings(p, 1e-6))[0].lower_bound
+        free = attempt(self.problem, program, Means(Settings(p, AUDITED), "dual"))[0].lower_bound
         return max(0.0, (free / self.objective) ** (1 / exponent(p)) - 1)
 
     def covariance(self) -> pd.DataFrame:
@@ -135,10 +136,11 @@ class Relaxation(Summarized):
         return prices.as_table(measured).join(prices.shadow_prices(self.certificate))
 
     def _facts(self) -> dict[str, str]:
-        blocks = self.blocks
+        blocks, cost = self.blocks, self.certificate.cost
         return {
             "objective": f"{self.objective:.7g}",
             "worst-case variance": f"{self.worst_case_variance:.5g}",
+            **({"cost": f"{cost:.5g}"} if cost else {}),
             "certified gap": f"{self.certificate.gap:.1e}",
             "p, q": f"{self.problem.p:g}, {self.q:.4g}",
             "blocks": f"{len(blocks):,}, of up to {blocks['size'].max():,} units "

@@ -11,8 +11,10 @@ from conicdesign.relaxation.routes.barrier import BARRIER
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route, Settings
 from conicdesign.relaxation.routes.conic import CLARABEL, SCS
 from conicdesign.relaxation.routes.feasibility import FEASIBILITY
+from conicdesign.relaxation.routes.held import HELD
 from conicdesign.relaxation.routes.search import search_c
 from conicdesign.relaxation.routes.simplex import SIMPLEX
+from conicdesign.relaxation.routes.solvers import Solver
 from conicdesign.relaxation.verdict import Verdict, judge
 
 logger = logging.getLogger(__name__)
@@ -22,7 +24,7 @@ class _BlockByBlock(Route):
     """At each c of a search, every block takes the routes that suit it."""
 
     def accepts(self, request: Request) -> bool:
-        return request.shared
+        return request.shared and not request.priced
 
     def propose(self, requests: Sequence[Request]) -> list[Proposal]:
         def solve(blocks: Sequence[Request]) -> list[Proposal]:
@@ -49,6 +51,7 @@ LADDER: tuple[Rung, ...] = (
     (SIMPLEX, _either),
     (BARRIER, _short),
     (FEASIBILITY, _empty_handed),
+    (HELD, _short),
     (_BlockByBlock(), _short),
     (SCS, _short),
     (CLARABEL, _short),
@@ -56,7 +59,9 @@ LADDER: tuple[Rung, ...] = (
 """After the route that the plan chose, each is asked while the best verdict so far is like this."""
 
 
-def solve_all(requests: Sequence[Request], solver: str, n_jobs: int | None = None) -> list[Verdict]:
+def solve_all(
+    requests: Sequence[Request], solver: Solver | str, n_jobs: int | None = None
+) -> list[Verdict]:
     """Solve in batches, which depend on the requests alone and so give any workers one answer."""
     batches = plan(requests, solver)
     solved: dict[Request, Verdict] = {}
@@ -71,9 +76,11 @@ def solve_batch(batch: Batch) -> list[Verdict]:
     starts = zip(requests, SIMPLEX.propose(requests), strict=True)
     best = [judge(request, start, bound_only=first is not SIMPLEX) for request, start in starts]
     requests = [replace(r, start=v.proposal) for r, v in zip(requests, best, strict=True)]
-    for route, wanted in ((first, _short), *(rung for rung in LADDER if rung[0] is not first)):
+    for route, wanted in ((first, _short), *(rung for rung in LADDER if rung[0] != first)):
         asked = {
-            i: replace(request, near=verdict.proposal if verdict.feasible else None)
+            i: replace(
+                request, near=verdict.proposal if verdict.feasible else request.recall("best")
+            )
             for i, (request, verdict) in enumerate(zip(requests, best, strict=True))
             if wanted(verdict, request.settings) and route.accepts(request)
         }
@@ -81,6 +88,8 @@ def solve_batch(batch: Batch) -> list[Verdict]:
             _ask(route, asked, best)
     if not all(verdict.feasible for verdict in best):
         raise Infeasible
+    for request, verdict in zip(requests, best, strict=True):
+        request.remember("best", replace(verdict.proposal, multipliers=request.guess.multipliers))
     return [replace(v, seconds=(time.perf_counter() - began) / len(best)) for v in best]
 
 

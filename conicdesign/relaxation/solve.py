@@ -2,25 +2,25 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from conicdesign.constraints.count import fixes_total
-from conicdesign.errors import check_choice, check_number, deadline_after, listing, warn
+from conicdesign.errors import check_number, deadline_after, listing, warn
 from conicdesign.linalg import exponent
 from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.problem.program import Program
 from conicdesign.progress import reporting
-from conicdesign.relaxation.attempt import attempt
+from conicdesign.relaxation.attempt import Means, attempt
 from conicdesign.relaxation.conflict import explain
 from conicdesign.relaxation.relaxation import Relaxation
 from conicdesign.relaxation.routes import barrier
 from conicdesign.relaxation.routes.base import Infeasible, Settings
-from conicdesign.relaxation.routes.solvers import SOLVERS
-from conicdesign.relaxation.share import best_share, depends_on_q
+from conicdesign.relaxation.routes.solvers import Solver, solver_named
+from conicdesign.relaxation.share import choose_share, covered
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +33,7 @@ def solve(
     problem: Problem,
     *,
     solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
     tol: float = 1e-6,
     time_limit: float | None = None,
     n_jobs: int | None = None,
@@ -46,9 +47,12 @@ def solve(
     Parameters
     ----------
     solver
-        ``"scs"`` or ``"clarabel"`` through CVXPY, or ``"dual"`` for the closed forms and the
-        dual in ℓ and the constraints' multipliers. ``"auto"`` sends blocks of up to 200 units to
-        SCS, unless there are too many or 10 < p < ∞, and the rest to the dual.
+        ``"scs"``, ``"clarabel"`` or any other installed CVXPY solver that has the cones, or
+        ``"dual"`` for the closed forms and the dual in ℓ and the constraints' multipliers.
+        ``"auto"`` sends blocks of up to 200 units to SCS, unless there are too many or
+        10 < p < ∞, and the rest to the dual.
+    solver_options
+        The named solver's own options, as for CVXPY. ``{"verbose": True}`` prints its log.
     tol
         Each block's certified relative gap.
     time_limit
@@ -66,59 +70,45 @@ def solve(
         Before any work, if a block is too large for the solver.
     """
     check_problem(problem)
-    check_choice("solver", solver, ("auto", "dual", *SOLVERS))
     settings = Settings(problem.p, check_number("tol", tol, 0, 1), deadline_after(time_limit))
+    means = Means(settings, solver_named(solver, solver_options), n_jobs)
+    if isinstance(means.solver, Solver) and not means.solver.tunable and time_limit is not None:
+        warn(f"time_limit (--time-limit) cannot stop {solver} midway. Give it its own option too.")
+    return solve_by(problem, means)
+
+
+def solve_by(problem: Problem, means: Means) -> Relaxation:
+    """:func:`solve`, once its arguments are checked."""
 
     @cache
     def at(q: float) -> Relaxation | None:
         try:
-            return Relaxation(problem, *attempt(problem._program(q), solver, settings, n_jobs))
+            return Relaxation(problem, *attempt(problem, problem._program(q), means))
         except Infeasible:
             return None
 
-    share, q = problem._share, problem._share.q
-    if not share.fixed and (share.cost or depends_on_q(problem._program(q))):
-        variance_at = variance_curve(problem, at)
-        q = best_share(
-            share,
-            len(problem.intervention_units),
-            variance_at,
-            whole=fixes_total(problem.constraints),
-        )
+    q, witnesses = (problem.q, None) if problem.q else choose_share(problem, at, means)
     if (relaxation := at(q)) is None:
         raise explain(problem)
-    if solver in ("auto", "dual") and not settings.expired and (whole := _rejoined(relaxation)):
-        joined = Relaxation(problem, *attempt(whole, solver, settings, n_jobs), relaxation)
+    own_choice = isinstance(means.solver, str) and not means.settings.expired
+    if own_choice and (whole := _rejoined(relaxation)):
+        joined = Relaxation(
+            problem, *attempt(problem, whole, means), covered(relaxation, witnesses)
+        )
         relaxation = max(relaxation, joined, key=lambda found: found.objective)
-    _warn_of_gaps(relaxation, settings)
+    _warn_of_gaps(relaxation, means.settings)
+    relaxation = covered(relaxation, witnesses)
     logger.info(
         "Solved: objective %.9g, gap %.2g", relaxation.objective, relaxation.certificate.gap
     )
     return relaxation
 
 
-def variance_curve(
-    problem: Problem, solve_at: Callable[[float], Relaxation | None]
-) -> Callable[[float], float]:
-    """q ↦ objective^(−1/a), by one solve if the constraints mean the same at every q."""
-    reference = problem._share.q
-    varies = depends_on_q(problem._program(reference))
-
-    def variance_at(q: float) -> float:
-        relaxation = solve_at(q if varies else reference)
-        if relaxation is None or relaxation.objective == 0:
-            return math.inf
-        rescale = relaxation.q * (1 - relaxation.q) / (q * (1 - q))
-        return rescale * relaxation.objective ** (-1 / exponent(problem.p))
-
-    return variance_at
-
-
 def _rejoined(split: Relaxation) -> Program | None:
     """The unsplit program, if the automatic split is costly and the dual takes only seconds."""
     problem, p = split.problem, split.problem.p
     costly = not split._program.exact and split.certificate.gap > _COSTLY * exponent(p)
-    if problem._split != "auto" or not costly:
+    if problem._split != "auto" or not costly or split._program.penalties:
         return None
     whole = problem._program(split.q, whole=True)
     size = np.linalg.norm(np.bincount(whole.labels), 3)

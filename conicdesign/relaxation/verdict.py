@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from conicdesign.certificates.bounds import best_bound
+from conicdesign.certificates.penalties import at_their_price, traded, worth_of
 from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.problem.model import combine
 from conicdesign.relaxation.routes.base import Proposal, Request
@@ -19,6 +20,8 @@ class Verdict:
     upper: float
     feasible: bool
     seconds: float = 0.0
+    priced: bool = False
+    """Whether the upper bound is only for what costs no more than this proposal."""
 
     @property
     def gap(self) -> float:
@@ -29,6 +32,8 @@ class Verdict:
 
     def merged(self, other: Self, tol: float) -> Self:
         """The better of each bound. Matrices that are within ``tol`` of theirs stay."""
+        if self.priced:
+            return min(self, other, key=lambda v: (not v.feasible, v.gap))
         dual = other if other.upper < self.upper else self
         multipliers, c = dual.proposal.multipliers, dual.proposal.c
         both = (
@@ -41,15 +46,27 @@ class Verdict:
 def judge(request: Request, proposal: Proposal, *, bound_only: bool = False) -> Verdict:
     """Bound J from both sides. Matrices that are not feasible achieve nothing."""
     p, c, factors = request.settings.p, proposal.c, proposal.factors
-    bounds = [
-        best_bound(block, combine(stack, c), multipliers, p)
-        for block, stack, multipliers in zip(
-            request.blocks, request.stacks, proposal.multipliers, strict=True
-        )
-    ]
-    proposal = replace(proposal, multipliers=[m * (bound > 0) for m, bound in bounds])
-    upper = sum(bound for _, bound in bounds)
+    request = request.allowing(factors)
+    proposal, held = _scaled(request, proposal)
+    upper = traded(held, request.blocks, proposal.multipliers, p)
+    if request.priced:
+        worths = worth_of(held, request.blocks, proposal.multipliers, p)
+        fair = [
+            at_their_price(*own, worths)
+            for own in zip(request.blocks, proposal.multipliers, strict=True)
+        ]
+        other, held = _scaled(request, replace(proposal, multipliers=fair))
+        if (bound := traded(held, request.blocks, other.multipliers, p)) < upper:
+            proposal, upper = other, bound
     if bound_only or not request.admits(factors):
-        return Verdict(proposal, 0.0, upper, False)
+        return Verdict(proposal, 0.0, upper, False, priced=request.priced)
     cells = [Cell.closed(s @ factor) for s, factor in zip(request.stacks, factors, strict=True)]
-    return Verdict(proposal, criterion(cells, p, c), upper, True)
+    return Verdict(proposal, criterion(cells, p, c), upper, True, priced=request.priced)
+
+
+def _scaled(request: Request, proposal: Proposal) -> tuple[Proposal, float]:
+    """With multipliers on the scale that lets blocks combine, and the sum of their bounds."""
+    each = zip(request.blocks, request.stacks, proposal.multipliers, strict=True)
+    bounds = [best_bound(b, combine(s, proposal.c), m, request.settings.p) for b, s, m in each]
+    multipliers = [m * (bound > 0) for m, bound in bounds]
+    return replace(proposal, multipliers=multipliers), sum(bound for _, bound in bounds)

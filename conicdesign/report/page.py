@@ -11,11 +11,11 @@ from typing import Any
 import jinja2
 
 from conicdesign import plots
+from conicdesign.atomic import atomic_write, check_writable
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.standard import bernoulli
 from conicdesign.errors import ConicDesignWarning, MissingExtraError, import_extra, listing, warn
 from conicdesign.io.archive.verify import verify
-from conicdesign.io.atomic import atomic_write, check_writable
 from conicdesign.io.tables.source import FilePath
 from conicdesign.planning.evaluate import evaluate
 from conicdesign.planning.power import minimum_detectable_effect

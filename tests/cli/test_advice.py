@@ -241,7 +241,8 @@ def test_other_options_that_have_no_effect_say_so(run, line):
 
 ONLY_IN_PYTHON = re.compile(
     "Expected an? |is not a constraint|DataFrame|CVXPY|units=\\.|Write count=|"
-    "holds no code|rows\\(|"
+    "holds no code|rows\\(|only your Σ|no tightened|a function\\.|Penalty takes|Repeatable|"
+    "around=|model\\.(recentered|problem)|"
     "takes a function|takes an Exposure|Give a function|Leave out effect=|with of=|closed form|"
     "a list of the columns|Every row counts|<t[rh]"
 )

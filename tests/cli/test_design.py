@@ -179,3 +179,17 @@ def test_unmatched_edges_need_a_flag(study, run):
     study[1].iloc[1:].to_csv("units.csv")
     assert "--drop-unmatched" in run(BASE, 2).stderr
     assert "were dropped" in run(f"{BASE} --drop-unmatched --solver dual").stderr
+
+
+def test_a_penalty_another_solver_and_a_tightened_proof(study, run):
+    network, households = study
+    flags = "--balance wealth --max-ratio 0.1 --penalty balance=0.02 --solver SCS --tighten"
+    shown = run(
+        f"{BASE} {flags} --solver-option verbose=true --solver-option max_iters=4000 --json"
+    )
+    expected = cd.solve(
+        cd.Problem(network, constraints=[cd.Penalty(cd.Balance(households.wealth, 0.1), 0.02)])
+    )
+    assert shown["objective"] == pytest.approx(expected.objective, rel=1e-4)
+    assert "0/1 designs" in run("verify d.zip --export proof.npz --json")["notes"][0]
+    assert "0/1 inequality" in np.load("proof.npz")["label"]

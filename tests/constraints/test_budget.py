@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import conicdesign as cd
-from conicdesign.relaxation.solve import variance_curve
+from conicdesign.relaxation.share import choose_share
 from tests.relaxation.reference import correlations, network, power, solved
 
 W = network(5)
@@ -73,10 +73,11 @@ def test_a_q_that_falls_between_the_grid_points_gets_a_remedy():
     solved(W, cd.Budget(0.23), exact)
 
 
-def test_the_variance_curve_takes_one_solve_where_q_changes_no_correlation():
-    asked = set()
-    curve = variance_curve(cd.Problem(W), lambda q: asked.add(q) or solved(W, cd.Budget(q)))
-    assert curve(0.2) == pytest.approx(solved(W, cd.Budget(0.2)).objective ** -1.5)
+def test_the_search_takes_one_solve_where_q_changes_no_correlation():
+    asked, problem = set(), cd.Problem(W, constraints=[cd.SoftBudget(1)])
+    best = solved(W, cd.Budget(0.5))
+    q, _ = choose_share(problem, lambda q: asked.add(q) or best, None)
+    assert q == pytest.approx(cd.solve(problem).q)
     assert asked == {0.5}
 
 

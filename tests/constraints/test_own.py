@@ -91,13 +91,12 @@ def with_a_helper_variable(S):
 @pytest.mark.parametrize(
     "function", [lambda S: cp.max(cp.abs(cp.upper_tri(S))) <= 0.05, with_a_helper_variable]
 )
-def test_a_nonlinear_function_says_that_its_bound_rests_on_the_solver(solver, p, function):
+def test_a_nonlinear_function_is_certified_like_the_same_rows(solver, p, function):
     relaxation = solve_by(cd.Problem(W, p=p, constraints=[cd.Custom(function)]), solver)
     assert_certified(relaxation)
     same = solved(W, cd.CorrelationBounds(-0.2, 0.2), p=p)
     assert relaxation.objective == pytest.approx(same.objective, rel=1e-6)
-    assert relaxation.certificate.assumes == ("Custom",)
-    assert "relies on the solver" in repr(relaxation.certificate)
+    assert relaxation.certificate.assumes == ()
 
 
 @pytest.mark.parametrize("solver", CONIC)

@@ -60,6 +60,10 @@ MAKERS = {
     "coded": lambda: constrained(
         Neighbours(), cd.Custom(lambda s: [cp.norm(s - np.eye(3) / 4, "fro") <= 0.1], units=IDS[:3])
     ),
+    "priced": lambda: constrained(
+        cd.Penalty(cd.Balance(TABLE.x, 0), 0.05), cd.Penalty(cp.lambda_max, 0.05, units=IDS[:4])
+    ),
+    "tightened": lambda: cd.tighten(constrained(cd.SoftBudget(0.02), cd.FixedCount(TABLE.side))),
     "exact": lambda: constrained(cd.Budget(0.3), method="exact", other="direct", target="gate"),
     "bernoulli": lambda: cd.bernoulli(PROBLEM, q=TABLE.x.abs()),
     "stratified": lambda: cd.stratified(PROBLEM.replace(blocks=TABLE.side), TABLE.side, q=0.3),

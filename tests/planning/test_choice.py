@@ -1,5 +1,6 @@
 import itertools
 import math
+import re
 
 import numpy as np
 import pytest
@@ -86,3 +87,23 @@ def test_its_closed_form_beats_other_counts(size, p):
         assert design.probabilities[0] == pytest.approx((1 + 16**-0.5) / 2)
     with pytest.raises(cd.InputError, match="W = I"):
         cd.nonrecentered_design(PROBLEM)
+
+
+@pytest.mark.parametrize(
+    ("size", "p", "step"), [(25, 2, r"after (\d+) iter"), (120, 3, r"barrier: gap()")]
+)
+def test_a_curve_starts_each_solve_from_the_last(size, p, step, caplog):
+    problem, limits = cd.Problem(random_network(size), p=p), [0.1, 0.09, 0.08, 0.07]
+    x = problem.exposure.matrix.toarray()[:3].T
+
+    def steps(work):
+        caplog.clear()
+        with caplog.at_level("DEBUG", "conicdesign"):
+            result = work()
+        return result, sum(int(count or 1) for count in re.findall(step, caplog.text))
+
+    each = [problem.replace(constraints=[cd.Balance(x, r)]) for r in limits]
+    cold, many = steps(lambda: [cd.solve(one).worst_case_variance for one in each])
+    warm, few = steps(lambda: cd.constraint_curve(problem, lambda r: cd.Balance(x, r), limits))
+    assert warm.tolist() == pytest.approx(cold, rel=2e-6)
+    assert few < 0.9 * many

@@ -133,9 +133,9 @@ def test_a_budget_that_is_left_unspent_counts_against_the_covariance():
     assert cd.certify(problem, thrifty).gap == pytest.approx(1 - (0.09 / 0.24) ** (2 / 3))
 
 
-def test_under_a_soft_budget_a_covariance_is_judged_at_its_own_q():
+def test_under_a_soft_budget_the_best_covariance_and_q_have_no_gap():
     problem = cd.Problem(W, constraints=[cd.SoftBudget(1.0)])
-    assert cd.certify(problem, solved(W, cd.Budget(0.1)).covariance()).gap < 1e-6
+    assert cd.certify(problem, cd.solve(problem).covariance()).gap < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_a_solver_that_gives_up_is_replaced(monkeypatch, other):
 
 
 def test_a_wrong_answer_called_optimal_gets_its_true_gap(monkeypatch):
-    best, honest = solved(W, CAP), conic.ConicModel.proposals
+    best, honest = solved(W, CAP), conic.Formulation.proposals
 
     def lie(self, *arguments, **options):
         wrong = {"factors": [np.eye(8)]}
@@ -49,7 +49,7 @@ def test_a_wrong_answer_called_optimal_gets_its_true_gap(monkeypatch):
             dataclasses.replace(answer, **wrong) for answer in honest(self, *arguments, **options)
         ]
 
-    monkeypatch.setattr(conic.ConicModel, "proposals", lie)
+    monkeypatch.setattr(conic.Formulation, "proposals", lie)
     monkeypatch.setattr(barrier, "MAX_ROWS", 0)
     with pytest.warns(cd.ConicDesignWarning, match="No solver got closer"):
         relaxation = cd.solve(best.problem)
@@ -88,22 +88,17 @@ import conicdesign as cd
 from conicdesign.relaxation.routes.solvers import SOLVERS
 
 name, size = sys.argv[1], int(sys.argv[2])
-solver, run = SOLVERS[name], SOLVERS[name]._run
+kind = type(SOLVERS[name])
+run = kind._run
 
-def interrupted(call):
-    def announced(stop):
-        os.write(1, b"started")
-        result = call(stop)
-        status = result["info"]["status"] if name == "scs" else str(result.status)
-        if status not in ("interrupted", "CallbackTerminated"):
-            os.write(1, b"ran to its end")
-        return result
-
+def interrupted(*arguments):
+    os.write(1, b"started")
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
-    return run(announced)
+    run(*arguments)
+    os.write(1, b"ran to its end")
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-solver._run = interrupted
+kind._run = interrupted
 W = np.random.default_rng(0).normal(size=(size, size)) * np.logspace(-2, 2, size)
 cd.solve(cd.Problem(W, p=3, constraints=[cd.CorrelationBounds(-0.1, 0.1)]), solver=name)
 """
@@ -120,8 +115,7 @@ def test_ctrl_c_stops_the_solver_and_starts_no_other(solver, size):
 
 
 def test_clarabel_stops_working_after_ctrl_c(monkeypatch):
-    solver, results = SOLVERS["clarabel"], []
-    run = solver._run
+    run, results = solvers._interruptible, []
 
     def interrupt(futures, _):
         results.extend(futures)
@@ -131,24 +125,24 @@ def test_clarabel_stops_working_after_ctrl_c(monkeypatch):
         return run(lambda stop: stop.wait(60) and call(stop))
 
     monkeypatch.setattr(solvers, "wait", interrupt)
-    monkeypatch.setattr(solver, "_run", after_the_interrupt)
+    monkeypatch.setattr(solvers, "_interruptible", after_the_interrupt)
     with pytest.raises(KeyboardInterrupt):
         cd.solve(cd.Problem(network(10)), solver="clarabel")
     assert str(results[0].result().status) == "CallbackTerminated"
 
 
 def test_the_warnings_of_scs_are_not_printed(capsys):
-    def noisy(_):
+    def noisy(*_):
         sys.stdout.write("WARNING")
         return {"info": {"status_val": 1}}
 
-    SOLVERS["scs"]._run(noisy)
+    SOLVERS["scs"]._run(mock.Mock(solve_via_data=noisy), {}, {}, False, None)
     assert capsys.readouterr().out == ""
 
 
 @pytest.mark.parametrize(("solver", "size"), [("clarabel", 80), ("clarabel", 500), ("scs", 2_100)])
 def test_a_block_too_large_for_the_solver_is_refused_before_any_model(monkeypatch, solver, size):
-    monkeypatch.delattr(conic, "ConicModel")
+    monkeypatch.delattr(conic, "Formulation")
     with pytest.raises(cd.TooLargeError, match=r"GB.*solver='auto'"):
         cd.solve(cd.Problem(network(size)), solver=solver)
 
@@ -243,7 +237,7 @@ def test_out_of_time_at_infinite_p_the_gap_is_still_small():
 def test_scs_hands_over_when_its_budget_is_spent(monkeypatch):
     monkeypatch.setattr("conicdesign.relaxation.routes.conic._budget", lambda _: 5)
     problem = cd.Problem(W, p=3, constraints=[cd.FixedCount()])
-    with mock.patch.object(SOLVERS["scs"], "solve", wraps=SOLVERS["scs"].solve) as scs:
+    with mock.patch.object(conic, "solve_conic", wraps=conic.solve_conic) as scs:
         relaxation = cd.solve(problem)
     assert scs.call_count == 1
     assert set(relaxation.blocks.solver) == {"dual"}

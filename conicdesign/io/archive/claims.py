@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from conicdesign.certificates.certificate import Certificate, certificate_of
 from conicdesign.certificates.factors import Factor
+from conicdesign.certificates.proof import Proof
 from conicdesign.designs.design import Design
 from conicdesign.designs.exact import hull_limit
 from conicdesign.designs.gaussian import Gaussian, Rounded, SparseGaussian
@@ -15,6 +17,7 @@ from conicdesign.designs.parts import Exchangeable, Listed, Part, Shifted
 from conicdesign.errors import InputError
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import Array, components, indicator, members
+from conicdesign.problem.block import allowances
 from conicdesign.problem.program import stacked
 from conicdesign.tolerances import AUDITED, TIE
 
@@ -113,20 +116,21 @@ def _subject_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     source = components(stacked(problem._constraints, "_merges", program.scope))
     if not np.array_equal(source, program.source) or not np.array_equal(source, moments.source):
         yield "is for other merged units than the constraints ask for"
-    blocks = indicator(program.labels).T
-    links = [
-        stacked(problem._constraints, "_links", program.scope, not program.exact)
-        @ indicator(source)
-    ]
-    links += [program.model.reach, program.model.covariate_reach] * program.exact
-    if components(blocks, *links).max() != program.labels.max():
-        yield "splits into blocks what belongs together"
+    for each in (program, *(witness.program for witness in claimed._proof.witnesses or ())):
+        links = [
+            stacked(each.constraints, "_links", each.scope, not each.exact) @ indicator(source)
+        ]
+        links += [each.model.reach, each.model.covariate_reach] * each.exact
+        if components(indicator(each.labels).T, *links).max() != each.labels.max():
+            yield "splits into blocks what belongs together"
+    if claimed._proof.witnesses is not None and not all(c._fixed_on for c in problem.constraints):
+        yield "covers other q, at which a constraint is not known"
 
 
 def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
     proof = claimed._proof
     try:
-        found = certificate_of(proof, *proof.bounds())
+        found = certificate_of(design.problem, proof, *proof.bounds())
     except (ArithmeticError, IndexError, TypeError, ValueError, np.linalg.LinAlgError) as error:
         yield Check("bounds", False, f"cannot be worked out ({error})")
         return
@@ -140,6 +144,20 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
         1 - AUDITED <= claimed.upper_bound / (found.upper_bound or math.nan) <= 1 + _MODESTY,
         f"{found.upper_bound:.9g}, claimed {claimed.upper_bound:.9g} (gap {found.gap:.1e})",
     )
+    if proofs := [
+        m for each in (proof, *(proof.witnesses or ())) for m in each.multipliers if m.conic
+    ]:
+        forged = [label for label in found.assumes if _provable(proof, label)]
+        yield Check(
+            "cones", not forged, f"the multipliers of {len(proofs):,} blocks, by projection"
+        )
+    allowed, needed = proof.program.allowances, _needed(design, proof)
+    if allowed or needed:
+        same = all(
+            math.isclose(allowed.get(k, math.nan), t, rel_tol=_MODESTY, abs_tol=AUDITED)
+            for k, t in needed.items()
+        )
+        yield Check("penalties", same and set(allowed) == set(needed), f"cost {found.cost:.6g}")
     yield Check(
         "feasibility",
         found.violation <= AUDITED and abs(claimed.violation) <= AUDITED,
@@ -150,7 +168,7 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
     extra = [
         (b, block, m)
         for b, (block, m) in enumerate(zip(proof.program.blocks, proof.multipliers, strict=True))
-        if (m.assumed is not None or m.assumed_limit) and not block.nonlinear
+        if (m.assumed is not None or m.assumed_limit) and (m.conic or not block.nonlinear)
     ]
     if extra:
         holds = len(design._shifts) == len(proof.multipliers) and all(
@@ -162,9 +180,26 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
         yield Check("all assignments", holds, f"the bound of {len(extra):,} blocks, by enumeration")
 
 
+def _provable(proof: Proof, label: str) -> bool:
+    convex = proof.program.nonlinear.get(label)
+    return convex is not None and convex.cones.symmetric
+
+
+def _needed(design: Design, proof: Proof) -> dict[str, float]:
+    """The penalties' excess at the certified Σ. Those whose code is gone are taken as saved."""
+    blocks = [
+        replace(block, nonlinear=tuple(n for n in block.nonlinear if n.label not in design._saved))
+        for block in proof.program.blocks
+    ]
+    saved = {k: t for k, t in proof.program.allowances.items() if k in design._saved}
+    return allowances(blocks, [*map(np.asarray, proof.factors)]) | saved
+
+
 def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
-    """Rounding must round the certified matrix, and an exact design must have it."""
+    """Rounding must round the certified matrix unless that is tightened. An exact design has it."""
     proof, moments = claimed._proof, design._moments
+    if len(proof.program.cuts) and design.method == "exact":
+        yield "have a certificate that is not the exact method's"
     listed = design.method == "mixture" and set(map(type, design._parts)) == {Listed}
     for shocks, factor in zip(members(proof.program.labels), proof.factors, strict=True):
         at = moments.block_of[shocks[0]]
@@ -174,7 +209,7 @@ def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
             yield "are not made in the certificate's blocks"
             continue
         part, probes = design._parts[at], np.sin(np.outer(1 + shocks, np.arange(1, 4)))
-        if isinstance(part, Gaussian | SparseGaussian):
+        if isinstance(part, Gaussian | SparseGaussian) and not len(proof.program.cuts):
             drawn = _times(part._factor, probes)
         elif design.method == "exact":
             drawn = part.multiply(probes) / proof.program.variance
@@ -198,7 +233,9 @@ def _times(factor: Factor, vectors: Array) -> Array:
 def _variance_check(design: Design, claimed: Certificate) -> Check:
     """No design within the constraints beats the bound, and a list can be anything."""
     try:
-        ratio = Analysis.of(design).worst_case_variance() / claimed.variance_bound
+        ratio = (
+            Analysis.of(design).worst_case_variance() + design._surcharge
+        ) / claimed.variance_bound
     except InputError as error:
         return Check("variance", True, f"is infinite for some effect: {error}")
     return Check("variance", ratio >= 1 - _MODESTY, f"is {ratio:.6g} times the bound")

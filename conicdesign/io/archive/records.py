@@ -1,5 +1,7 @@
 """A design as the plain values of the schema, and back."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from conicdesign.certificates.bounds import Multipliers
@@ -7,6 +9,7 @@ from conicdesign.certificates.certificate import Certificate
 from conicdesign.certificates.factors import SparseFactor
 from conicdesign.certificates.proof import Proof
 from conicdesign.constraints.base import Constraint, Measurement
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
 from conicdesign.designs.design import Design
@@ -14,6 +17,7 @@ from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import INTERVENTION, OUTCOME, Units
 from conicdesign.io.archive.recorded import Recorded
 from conicdesign.io.archive.schema import NAMES, Record, pack, unpack
+from conicdesign.problem.cuts import NO_CUTS
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
 
@@ -54,20 +58,31 @@ def restore_design(record: Record) -> Design:
         record["certificate"], problem, moments
     )
     saved = {label: Measurement(*values) for label, values in record["nonlinear"].items()}
-    coded = problem._constraints.items()
+    coded = {k: getattr(c, "constraint", c) for k, c in problem._constraints.items()}
     if set(saved) != {
-        k for k, c in coded if isinstance(c, Recorded) and c.nonlinear_units is not None
+        k for k, c in coded.items() if isinstance(c, Recorded) and c.nonlinear_units is not None
     }:
         raise ValueError("the saved values are not those of its nonlinear constraints")
     return Design(problem, record["method"], moments, certificate, record["shifts"], saved)
 
 
-def _storable(constraint: Constraint, label: str, scope: Scope) -> Constraint:
+def _storable(
+    constraint: Constraint, label: str, scope: Scope, penalty: Penalty | None = None
+) -> Constraint:
+    if isinstance(constraint, Penalty):
+        inner = _storable(constraint._inner, label, scope, constraint)
+        return Penalty(inner, constraint.price, label=constraint.label)
     if type(constraint) in NAMES:
         return constraint
-    convex = constraint._convex(scope)
+    convex = constraint._convex(scope, priced=penalty is not None)
     return Recorded(
-        constraint._rows(scope), scope.q, None if convex is None else convex.units, label
+        constraint._rows(scope),
+        scope.q,
+        None if convex is None else convex.units,
+        label,
+        None if convex is None else convex.cones,
+        at_any_q=constraint._fixed_on == "covariance",
+        signed=bool(penalty and penalty._floor),
     )
 
 
@@ -110,34 +125,62 @@ def _restore_problem(record: Record) -> Problem:
 
 
 def _record_certificate(certificate: Certificate) -> Record:
-    proof = certificate._proof
+    bounds = [certificate.lower_bound, certificate.upper_bound]
+    return {"bounds": bounds, "violation": certificate.violation} | _record_proof(
+        certificate._proof
+    )
+
+
+def _record_proof(proof: Proof) -> Record:
     program = proof.program
     return {
-        "bounds": [certificate.lower_bound, certificate.upper_bound],
-        "violation": certificate.violation,
         "q": program.q,
         "labels": program.labels,
         "exact": program.exact,
         "sparse": program.sparse,
+        "allowances": dict(program.allowances),
+        "cuts": program.cuts,
         "c": proof.c,
-        "rows": certificate._scaled_rows(),
+        "rows": proof.row_weights,
         "blocks": [
-            {"factor": pack(factor), "diagonal": m.diagonal, "extra": [m.assumed, m.assumed_limit]}
-            for factor, m in zip(proof.factors, proof.multipliers, strict=True)
+            {
+                "factor": pack(factor),
+                "diagonal": m.diagonal,
+                "extra": [m.assumed, m.assumed_limit, list(m.conic)],
+            }
+            for m, factor in zip_longest(proof.multipliers, proof.factors)
         ],
+        "witnesses": proof.witnesses
+        and [_record_proof(w) | {"free": not w.program.constraints} for w in proof.witnesses],
     }
 
 
 def _restore_certificate(record: Record, problem: Problem, moments: Covariance) -> Certificate:
+    proof = _restore_proof(record, problem, moments)
+    kind = SparseFactor if proof.program.sparse else np.ndarray
+    if len(proof.factors) != len(proof.multipliers) or not all(
+        isinstance(f, kind) for f in proof.factors
+    ):
+        raise ValueError("a factor is of the wrong kind")
+    lower, upper = record["bounds"]
+    return Certificate(lower, upper, record["violation"], problem, proof)
+
+
+def _restore_proof(record: Record, problem: Problem, moments: Covariance) -> Proof:
+    cuts = record.get("cuts", NO_CUTS)
+    if cuts.min(initial=0) < 0 or cuts.dtype.kind != "i":
+        raise ValueError("an inequality is of no known kind")
     program = Program(
         problem._units,
-        problem._constraints,
+        {} if record.get("free") else problem._constraints,
         record["q"],
         problem._model.merged(moments.source),
         moments.source,
         record["labels"],
         record["exact"],
         record["sparse"],
+        record.get("allowances", {}),
+        cuts,
     )
     multipliers = [
         Multipliers(
@@ -147,10 +190,9 @@ def _restore_certificate(record: Record, problem: Problem, moments: Covariance) 
         )
         for block, stored in zip(program.blocks, record["blocks"], strict=True)
     ]
-    factors = [unpack(stored["factor"]) for stored in record["blocks"]]
-    if not all(isinstance(f, SparseFactor if program.sparse else np.ndarray) for f in factors):
-        raise ValueError("a factor is of the wrong kind")
-    lower, upper = record["bounds"]
-    return Certificate(
-        lower, upper, record["violation"], Proof(program, factors, multipliers, record["c"])
-    )
+    factors = [
+        unpack(stored["factor"]) for stored in record["blocks"] if stored["factor"] is not None
+    ]
+    witnesses = record.get("witnesses")
+    witnesses = witnesses and [_restore_proof(witness, problem, moments) for witness in witnesses]
+    return Proof(program, factors, multipliers, record["c"], witnesses)

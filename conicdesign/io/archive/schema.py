@@ -10,9 +10,11 @@ from typing import Any
 from conicdesign.certificates.factors import SparseFactor
 from conicdesign.constraints.balance import Balance
 from conicdesign.constraints.budget import Budget, SoftBudget
+from conicdesign.constraints.cones import Cones
 from conicdesign.constraints.correlation import CorrelationBounds, Independent, Together
 from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.linear import Linear
+from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Rows
 from conicdesign.designs.gaussian import Gaussian, SparseGaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
@@ -29,7 +31,26 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "Linear": (Linear, ("matrix", "lower", "upper", "units", "label")),
     "SoftBudget": (SoftBudget, ("cost", "label")),
     "Together": (Together, ("groups", "label")),
-    "Recorded": (Recorded, ("stated", "q", "nonlinear_units", "label")),
+    "Penalty": (Penalty, ("constraint", "price", "units", "label")),
+    "Recorded": (
+        Recorded,
+        ("stated", "q", "nonlinear_units", "label", "cones", "at_any_q", "signed"),
+    ),
+    "Cones": (
+        Cones,
+        (
+            "offset",
+            "on_sigma",
+            "on_helpers",
+            "give",
+            "zero",
+            "nonneg",
+            "soc",
+            "psd",
+            "exp",
+            "powers",
+        ),
+    ),
     "Rows": (Rows, ("lower", "upper", "vectors", "owner", "first", "second", "weight")),
     "SparseFactor": (SparseFactor, ("exposure", "basis", "scale", "inner", "idle")),
     "Gaussian": (Gaussian, ("shocks", "axes", "scales", "q")),
@@ -62,6 +83,9 @@ _KEYS = {
     ),
     "certificate": ("bounds", "violation", "q", "labels", "exact", "sparse", "c", "rows", "blocks"),
 }
+
+_OPTIONAL = {"cones", "at_any_q", "signed", "allowances", "cuts", "witnesses"}
+"""Keys that may be absent, and then have their default."""
 
 
 def _from_1(record: Record) -> Record:
@@ -98,9 +122,9 @@ def unpack(value: Any) -> Any:
         return value
     kind, keys = CLASSES[value["class"]]
     _check_keys(value, ("class", *keys))
-    return kind(**{key: unpack(value[key]) for key in keys})
+    return kind(**{key: unpack(value[key]) for key in keys if key in value})
 
 
 def _check_keys(record: Record, keys: tuple[str, ...]) -> None:
-    if odd := set(record) ^ set(keys):
+    if odd := (set(record) ^ set(keys)) - _OPTIONAL:
         raise ValueError(f"it has or lacks the key {min(map(str, odd))!r}")

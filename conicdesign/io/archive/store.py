@@ -4,10 +4,10 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
+from conicdesign.atomic import atomic_write
 from conicdesign.designs.design import Design, check_design
 from conicdesign.errors import InputError, TooLargeError
 from conicdesign.io.archive import container, records, schema, values
-from conicdesign.io.atomic import atomic_write
 from conicdesign.io.tables.source import FilePath
 
 _LIBRARIES = ("conicdesign", "numpy", "scipy", "pandas", "cvxpy", "scs", "clarabel")

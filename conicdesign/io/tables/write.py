@@ -11,9 +11,9 @@ from typing import Any
 
 import pandas as pd
 
+from conicdesign import atomic
 from conicdesign.errors import InputError, TooLargeError, import_extra, listing, warn
 from conicdesign.exposure.units import as_index, id_text, text_keys
-from conicdesign.io import atomic
 from conicdesign.io.tables import workbook
 from conicdesign.io.tables.cells import escape
 from conicdesign.io.tables.delimited import DELIMITERS

@@ -27,6 +27,9 @@ MAX_ROWS = 2_500
 
 _MAX_STEPS = 150
 
+_WARM = 0.002
+"""The relative gap at which the iterates are kept for the next solve of a curve."""
+
 _FEW_ROWS, _NEAR = 550, 0.04
 """Past this many rows, those with more room than this are left out until they are broken."""
 
@@ -149,7 +152,7 @@ def _solve(request: Request) -> Proposal:
     settings = request.settings
     iterates, c = _begin(request)
     order = sum(iterate.point.dual.order for iterate in iterates)
-    length, residuals = 0.5, []
+    length, residuals, saved = 0.5, [], False
     for _ in progress.steps(iter(range(_MAX_STEPS)), "barrier method"):
         budget = sum(float(it.point.dual.bounds @ it.point.y) for it in iterates)
         if any(_refutes(it.point) for it in iterates):
@@ -158,6 +161,9 @@ def _solve(request: Request) -> Proposal:
         imbalance = np.abs(np.sum([s.imbalance for s in systems], axis=0)).max(initial=0) / budget
         residual = max(imbalance / 10, *(system.residual for system in systems))
         logger.debug("barrier: gap %.1e, residual %.1e, step %.2g", gap / budget, residual, length)
+        if not saved and gap < _WARM * budget and residual < 1:
+            request.remember("barrier", ([(it.point.y, it.z, it.s) for it in iterates], c))
+            saved = True
         wanted = 0.2 * max(settings.tol, NEGLIGIBLE) * budget
         if gap <= 2 * wanted:
             residuals.append(residual)
@@ -249,4 +255,15 @@ def _begin(request: Request) -> tuple[list[_Iterate], Array]:
             raise Infeasible
         point, tau = dual.inside(m.diagonal / level + 0.1, c), 0.5 if math.isinf(p) else 0.1
         iterates.append(_Iterate(point, tau * point.inverse, tau * point.reciprocal))
-    return iterates, c
+    return _resumed(request, iterates) or (iterates, c)
+
+
+def _resumed(request: Request, cold: Sequence[_Iterate]) -> tuple[list[_Iterate], Array] | None:
+    """Where the last solve of a curve was while it still had room to turn."""
+    states, c = request.recall("barrier") or ((), np.zeros(0))
+    resumed = [
+        _Iterate(point, z, s)
+        for it, (y, z, s) in zip(cold, states, strict=False)
+        if len(y) == len(it.point.y) and (point := it.point.dual.at(y, c))
+    ]
+    return (resumed, c) if len(resumed) == len(cold) else None

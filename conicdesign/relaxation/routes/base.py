@@ -4,14 +4,14 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from conicdesign.certificates.bounds import Multipliers
 from conicdesign.linalg import Array
-from conicdesign.problem.block import Block
+from conicdesign.problem.block import Block, allowances
 
 
 class Infeasible(Exception):
@@ -26,6 +26,8 @@ class Settings(NamedTuple):
     deadline: float = math.inf
     blur: float = 0.0
     """The length of column below which the kinks in c are smoothed."""
+    memory: dict[Any, Any] | None = None
+    """Where routes leave their state for the next solve of a curve."""
 
     @property
     def expired(self) -> bool:
@@ -67,6 +69,11 @@ class Request:
         return len(self.stacks[0]) > 1
 
     @property
+    def priced(self) -> bool:
+        """Whether there are penalties, whose allowances all blocks have in common."""
+        return any(n.price for block in self.blocks for n in block.nonlinear)
+
+    @property
     def constrained(self) -> bool:
         """Whether anything but the unit diagonal restricts C."""
         return any(block.constrained for block in self.blocks)
@@ -83,6 +90,19 @@ class Request:
         assert guess is not None
         return guess
 
+    def recall(self, what: str) -> Any:
+        """What was left by a request with the same shocks and rows, whatever their limits."""
+        return self.settings.memory.get(self._key(what)) if self.settings.memory else None
+
+    def remember(self, what: str, state: Any) -> None:
+        """Leave something for :meth:`recall`."""
+        if self.settings.memory is not None:
+            self.settings.memory[self._key(what)] = state
+
+    def _key(self, what: str) -> tuple[Any, ...]:
+        shapes = [(b.shocks, b.rows.origin, b.rows.null_origin) for b in self.blocks]
+        return what, self.stacks[0].shape, *(a.tobytes() for shape in shapes for a in shape)
+
     def part(self, i: int) -> "Request":
         """One of the blocks by itself."""
         return Request([self.blocks[i]], [self.stacks[i]], self.settings)
@@ -90,6 +110,11 @@ class Request:
     def admits(self, factors: Sequence[Array]) -> bool:
         """Whether every block's C = FF' meets its constraints."""
         return all(b.admits(factor) for b, factor in zip(self.blocks, factors, strict=True))
+
+    def allowing(self, factors: Sequence[Array]) -> "Request":
+        """With the allowances that these matrices need."""
+        allowed = allowances(self.blocks, factors)
+        return replace(self, blocks=[b.allowing(allowed) for b in self.blocks]) if allowed else self
 
 
 class Route(ABC):

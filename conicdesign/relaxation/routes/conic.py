@@ -10,8 +10,8 @@ from conicdesign import progress
 from conicdesign.errors import TooLargeError
 from conicdesign.relaxation.routes.base import Infeasible, Proposal, Request, Route
 from conicdesign.relaxation.routes.feasibility import restore
-from conicdesign.relaxation.routes.model import ConicModel, needs_rounds
-from conicdesign.relaxation.routes.solvers import CVXPY_LOCK, SOLVERS, Solver
+from conicdesign.relaxation.routes.model import Formulation, needs_rounds
+from conicdesign.relaxation.routes.solvers import CVXPY_LOCK, SOLVERS, Hints, Solver
 from conicdesign.tolerances import NEGLIGIBLE
 
 _JOINT_SECONDS = 60
@@ -22,13 +22,13 @@ _JOINT_SECONDS = 60
 class Conic(Route):
     """A ``brief`` one stops where another route would be quicker, and leaves the rest to it."""
 
-    name: str
+    solver: Solver
     brief: bool = False
 
     def require(self, request: Request) -> None:
         """Refuse a request with a cone that is too large."""
         for block, order in zip(request.blocks, _orders(request), strict=True):
-            SOLVERS[self.name].require(order, len(block.shocks))
+            self.solver.require(order, len(block.shocks))
 
     def accepts(self, request: Request) -> bool:
         try:
@@ -40,9 +40,9 @@ class Conic(Route):
     def propose(self, requests: Sequence[Request]) -> list[Proposal]:
         first, rounds = requests[0], needs_rounds(requests[0].settings.p)
         iterations = _budget(requests) if self.brief else None
-        found = solve_conic(requests, SOLVERS[self.name], _accuracy(first), iterations)
+        found = solve_conic(requests, self.solver, _accuracy(first), iterations)
         # Out of iterations, a solver would only retrace its steps on the same model.
-        again = first.round < (20 if rounds else 2)
+        again = first.round < (20 if rounds else 2 * self.solver.tunable)
         return [
             replace(
                 proposal,
@@ -53,7 +53,8 @@ class Conic(Route):
         ]
 
 
-SCS, BRIEF_SCS, CLARABEL = Conic("scs"), Conic("scs", brief=True), Conic("clarabel")
+SCS, CLARABEL = Conic(SOLVERS["scs"]), Conic(SOLVERS["clarabel"])
+BRIEF_SCS = replace(SCS, brief=True)
 
 
 def solve_conic(
@@ -61,8 +62,12 @@ def solve_conic(
 ) -> list[Proposal]:
     """Solve them as one CVXPY problem. There is no proposal if the solver gave up."""
     with CVXPY_LOCK, progress.phase(solver.name):
-        model, deadline = ConicModel(requests), requests[0].settings.deadline
-        status = solver.solve(model.problem, accuracy, deadline, model.shared, iterations)
+        model, deadline = Formulation(requests), requests[0].settings.deadline
+        # A model that is centred anew is in another basis, where the last iterate means nothing.
+        cache = None if needs_rounds(model.p) else requests[0].recall(solver.name) or {}
+        hints = Hints(model.shared, bool(model.allowances), iterations, cache)
+        status = solver.solve(model.problem, accuracy, deadline, hints)
+        requests[0].remember(solver.name, cache)
         if status == "infeasible":
             raise Infeasible
         if model.x.value is None or not np.isfinite(model.x.value).all():

@@ -9,7 +9,8 @@ objective is <A'A, C>, and the cone holds C alone.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from conicdesign.certificates.bounds import Multipliers
+from conicdesign.criterion.objective import trace_power
 from conicdesign.linalg import (
     Array,
     column_basis,
@@ -26,6 +28,7 @@ from conicdesign.linalg import (
     psd_factor,
     unit_rows,
 )
+from conicdesign.problem.block import Block
 from conicdesign.problem.model import combine
 from conicdesign.relaxation.routes.base import Proposal, Request
 from conicdesign.tolerances import NEGLIGIBLE, TIE, TINY, VANISHING
@@ -87,8 +90,11 @@ def _balance(squares: Array, expected: Array, p: float) -> Array:
     return np.concatenate([shocks, np.clip(rows, 0.1, 10)])
 
 
-class ConicModel:
-    """Every constraint acts on all blocks at once, so that many small blocks compile quickly."""
+class Formulation:
+    """Every constraint acts on all blocks at once, so that many small blocks compile quickly.
+
+    Blocks of one request keep their relative weight. Several requests are each at their own scale.
+    """
 
     def __init__(self, requests: Sequence[Request]) -> None:
         import cvxpy as cp
@@ -104,18 +110,54 @@ class ConicModel:
         balanced = cp.Variable(offset)
         self.x = cp.multiply(np.concatenate([cone.stretch for cone in self.cones]), balanced)
 
-        # Blocks that share c must keep their relative weight. Others are each at their own scale.
         self.shared = requests[0].shared
         scales = np.array([cone.scale for cone in self.cones])
-        self.weights = (scales / scales.max()) ** (2 * exponent(self.p) * self.shared)
+        self.weights = (scales / scales.max()) ** (2 * exponent(self.p) * (len(requests) == 1))
+        self.unit = exponent(self.p) * scales.max() ** (2 * exponent(self.p))
         self.constraints: dict[str, Any] = {}
         for order in sorted({cone.order for cone in self.cones}):
             places = np.array([cone.places for cone in self.cones if cone.order == order])
-            self.constraints[f"order {order}"] = cp.PSD(balanced[places])
+            self.constraints[f"order {order}"] = cp.PSD(
+                balanced[places[0] if len(places) == 1 else places]
+            )
         self._add_limits()
         self._add_faces()
-        self.links = [self._add_nonlinear(cone) for cone in self.cones]
-        self.problem = cp.Problem(cp.Maximize(self._objective()), list(self.constraints.values()))
+        priced = {n.label: n for cone in self.cones for n in cone.block.nonlinear if n.price}
+        self.allowances = {label: cp.Variable(name=f"excess of {label}") for label in priced}
+        self.readers = [self._add_nonlinear(cone) for cone in self.cones]
+        self.value = objective = self._objective()
+        if priced:
+            self._add([self.allowances[k] >= n.floor for k, n in priced.items() if n.floor == 0])
+            cost = sum(n.price * self.allowances[label] for label, n in priced.items())
+            total = self.shortfall + cost * (self.unit * self.typical) ** (1 / exponent(self.p))
+            objective = -exponent(self.p) * self.typical * total
+        self.problem = cp.Problem(cp.Maximize(objective), list(self.constraints.values()))
+
+    @cached_property
+    def typical(self) -> float:
+        """The ``value`` of the guess. That times ``unit`` is J, for a single request."""
+        request = self.requests[0]
+        each = zip(request.stacks, request.guess.factors, strict=True)
+        return (
+            sum(trace_power(combine(s, request.guess.c) @ f, self.p) for s, f in each) / self.unit
+            or 1.0
+        )
+
+    @cached_property
+    def shortfall(self) -> Any:
+        """The variance over that of the guess, which is convex."""
+        import cvxpy as cp
+
+        power = -1 / exponent(self.p)
+        ratio = cp.reshape(self.value / self.typical, (1,), "C")
+        return cp.power(ratio, power, approx=not needs_rounds(self.p))[0]
+
+    def correlation(self, cone: _Cone) -> Any:
+        """A block's C."""
+        return self.x[cone.C] - cone.lifted
+
+    def _add(self, constraints: Sequence[Any]) -> None:
+        self.constraints |= {str(constraint.id): constraint for constraint in constraints}
 
     def _gather(self, part: Any) -> Array:
         """``part(cone, weight)`` of every cone, end to end."""
@@ -159,19 +201,16 @@ class ConicModel:
             rows = sparse.block_diag(products, format="csr") @ places
             self.constraints["face"] = rows @ self.x == np.concatenate([n.ravel() for n in normals])
 
-    def _add_nonlinear(self, cone: _Cone) -> list[tuple[Array, Any, Any]]:
-        """Give each its own copy of C, so that one multiplier sums up all that it does."""
-        import cvxpy as cp
-
-        links = []
-        for nonlinear in cone.block.nonlinear:
-            copy = cp.Variable((len(nonlinear.places),) * 2, symmetric=True)
-            among = np.ix_(nonlinear.places, nonlinear.places)
-            link = self.x[cone.C[among]] - cone.lifted[among] == copy
-            for constraint in (link, *nonlinear.compile(copy)):
-                self.constraints[str(constraint.id)] = constraint
-            links.append((nonlinear.places, link, copy))
-        return links
+    def _add_nonlinear(self, cone: _Cone) -> list[Callable[[], Array]]:
+        if cone.block.hull is not None:
+            self._add(cone.block.hull(self.correlation(cone)))
+        readers = []
+        for n in cone.block.nonlinear:
+            among = self.correlation(cone)[np.ix_(n.places, n.places)]
+            constraints, reader = n.compile(among, self.allowances.get(n.label))
+            self._add(constraints)
+            readers.append(reader)
+        return readers
 
     def _objective(self) -> Any:
         exposures = range(len(self.cones[0].factors))
@@ -214,7 +253,8 @@ class ConicModel:
         dual = self.constraints["others"].dual_value
         if math.isinf(self.p):
             return -dual[0, 1:] / max(dual[0, 0], TINY) * self.norms[0] / self.norms[1:]
-        return np.ravel(dual) / self.norms[1:] / 2
+        slope = self.shortfall.value ** (1 + exponent(self.p)) if self.allowances else 1.0
+        return np.ravel(dual) / self.norms[1:] / 2 / slope
 
     def _trace_power(self) -> Any:
         """tr(Qˢ)/s: exactly at p = 1 and 2, and otherwise to second order."""
@@ -247,7 +287,7 @@ class ConicModel:
         )
 
     def proposals(self, solver: str, converged: bool) -> list[Proposal]:
-        """What the solver claims. Nonlinear multipliers count only after convergence."""
+        """What the solver claims."""
         values = self.x.value
         rows = np.zeros(len(self.sides["equal"]))
         for side, at in self.sides.items():
@@ -262,9 +302,9 @@ class ConicModel:
         diagonals = np.split(np.ravel(self.constraints["diagonal"].dual_value), ends[:, 0])
         factors = (unit_rows(psd_factor(values[cone.C] - cone.lifted, TIE)) for cone in self.cones)
         multipliers = (
-            Multipliers(diagonal, own, *_supporting_row(len(diagonal), links * converged))
-            for diagonal, own, links in zip(
-                diagonals, np.split(rows, ends[:, 1]), self.links, strict=True
+            Multipliers(diagonal, own, conic=_conic(cone.block, readers, converged))
+            for diagonal, own, cone, readers in zip(
+                diagonals, np.split(rows, ends[:, 1]), self.cones, self.readers, strict=True
             )
         )
         return [
@@ -279,15 +319,10 @@ class ConicModel:
         ]
 
 
-def _supporting_row(
-    size: int, links: Sequence[tuple[Array, Any, Any]]
-) -> tuple[Array | None, float]:
-    """The half-space that, by the solver's multipliers, contains the nonlinear constraints."""
-    if not links:
-        return None, 0.0
-    matrix, limit = np.zeros((size, size)), 0.0
-    for places, link, copy in links:
-        dual = np.reshape(link.dual_value, copy.shape)
-        np.add.at(matrix, np.ix_(places, places), (dual + dual.T) / 2)
-        limit += float(np.sum(dual * copy.value))
-    return matrix, limit
+def _conic(block: Block, readers: Sequence[Callable[[], Array]], converged: bool) -> list[Array]:
+    """Multipliers of exponential and power cones are taken on trust, but only after convergence."""
+    found = []
+    for nonlinear, read in zip(block.nonlinear, readers, strict=True):
+        cones, y = nonlinear.convex.cones, read()
+        found.append(cones.repaired(y) if cones.symmetric else y * converged)
+    return found

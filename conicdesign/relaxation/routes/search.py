@@ -25,7 +25,7 @@ def search_c(
     stacks, p = request.stacks, request.settings.p
     gram = np.sum([np.tensordot(s, s, ((1, 2), (1, 2))) for s in stacks], axis=0)
     blur = _BLUR * math.sqrt(gram[0, 0] / sum(stack.shape[2] for stack in stacks))
-    settings = request.settings._replace(tol=tol, blur=blur)
+    settings = request.settings._replace(tol=tol, blur=blur, memory=None)
     found: list[Proposal] = []
 
     def products(c: Array) -> Array:

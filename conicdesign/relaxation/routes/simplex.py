@@ -37,6 +37,9 @@ class _Simplex(Route):
         return [request.start or self._solve(request) for request in requests]
 
     def _solve(self, request: Request) -> Proposal:
+        if len(request.blocks) > 1 and not request.shared:
+            parts = self.propose([*map(request.part, range(len(request.blocks)))])
+            return Proposal([f.factors[0] for f in parts], [f.multipliers[0] for f in parts])
         if math.isinf(request.settings.p):
             start = _solve(replace(request, settings=request.settings._replace(p=2)), _ROUGH)
             return start if request.shared else _as_max_cut(request, start)

@@ -1,7 +1,7 @@
 import pytest
 
+from conicdesign.atomic import atomic_write, check_writable
 from conicdesign.errors import InputError
-from conicdesign.io.atomic import atomic_write, check_writable
 
 
 def write(path, text, *, force=False, then=lambda: None):
