@@ -42,7 +42,8 @@ class Certificate(Summarized):
     Notes
     -----
     Under a :class:`SoftBudget` or a :class:`Penalty`, the upper bound is for every q and Σ that
-    cost no more than this one. No variance plus cost is below ``variance_bound + cost``.
+    cost no more than this one. No variance plus cost is below ``variance_bound + cost``,
+    unless the cost is so high that nothing is proved, and the upper bound is infinite.
     """
 
     lower_bound: float
@@ -113,10 +114,19 @@ class Certificate(Summarized):
     def export(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write an ``.npz`` file of plain arrays, enough to check both bounds with NumPy alone.
 
-        The manual's page on the model lists them, and has a checker. ``force`` replaces a file.
+        The manual's page on the model lists them, and has a checker. Where there is a ``cost``
+        they are for this q and this excess only. ``force`` replaces a file.
         """
+        self._require_feasible()
         with atomic_write(path, force=force) as temporary, temporary.open("wb") as file:
             np.savez_compressed(file, **plain_arrays(self._proof))
+
+    def _require_feasible(self) -> None:
+        if not self.lower_bound:
+            raise InputError(
+                f"The certified covariance is not feasible, by {self.violation:.2g}. Mend what "
+                "certify warned of. A solver may need a smaller tolerance."
+            )
 
     def _facts(self) -> dict[str, str]:
         return {
@@ -142,7 +152,9 @@ class Certificate(Summarized):
             "bound does without it, so the gap includes all that it costs."
             for label in program.sharing
         )
-        return (*assumed, *shared, *[cuts] * bool(len(program.cuts)))
+        whole = "Beside a fixed total, q is chosen, and bounded, among whole numbers of units."
+        counted = self.problem.q is None and self.problem._whole_shares is not None
+        return (*assumed, *shared, *[cuts] * bool(len(program.cuts)), *[whole] * counted)
 
 
 def certificate_of(problem: Problem, proof: Proof, lower: float, upper: float) -> Certificate:

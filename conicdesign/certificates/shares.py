@@ -32,7 +32,7 @@ def spans(problem: Problem, proofs: Sequence[Proof]) -> Array:
     ends = [[0], np.geomspace(AUDITED * share.q, share.q, _SPANS)]
     ends += [[proof.program.q for proof in proofs], [budget.q for budget, _ in share.penalties]]
     edges = np.concatenate([*ends, *(np.arange(n) / n for n in sizes)])
-    edges = np.unique(np.clip(edges, *_within_reach(program, share.q)).tolist() + [program.q])
+    edges = np.union1d(np.clip(edges, *_within_reach(program, share.q)), [program.q])
     return np.array([edges[:-1], edges[1:]])
 
 

@@ -284,8 +284,8 @@ def _priced(tables: list[dict[str, Any]], prices: dict[str, Any]) -> list[dict[s
     prices = {name.replace("-", "_"): price for name, price in prices.items()}
     if unknown := [name for name in prices if name not in types]:
         raise InputError(
-            f"--penalty names {listing(unknown)}, but the constraints given are of the types "
-            f"[{listing(types)}]. Give the constraint too."
+            f"--penalty names {listing(unknown)}, but no constraint of that type is given. Give "
+            "it too. The types are those of a study file, such as balance and fixed_count."
         )
     return [t | {"price": prices[t["type"]]} if t.get("type") in prices else t for t in tables]
 

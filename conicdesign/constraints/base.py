@@ -141,7 +141,7 @@ class Constraint:
 def check_not_negative(label: str, name: str, value: float) -> None:
     """Refuse a constraint's argument that is negative or not finite."""
     with blame(label):
-        check_number(name, value, 0, np.finfo(float).max, closed=True)
+        check_number(name, check_number(name, value), 0, closed=True)
 
 
 @contextmanager

@@ -106,10 +106,7 @@ class _Nonlinear:
         scales = [_scale(constraint, own) for constraint in stated]
         own.value = (sigma + sigma.T) / 2
         with np.errstate(all="ignore"):
-            values = [
-                np.max(c.expr.value if isinstance(c, cp.constraints.Inequality) else c.violation())
-                for c in stated
-            ]
+            values = [_excess(constraint) for constraint in stated]
         excesses = np.where(np.isnan(values), math.inf, values) - allowance
         j = np.argmax(excesses if self.priced else excesses / scales)
         return float(excesses[j]), scales[j]
@@ -128,6 +125,16 @@ class _Nonlinear:
     def _stated(self) -> tuple[Any, list[Any]]:
         own, stated = _state(self.function, len(self.units))
         return own, [constraint for constraint in stated if not _is_affine(constraint, own)]
+
+
+def _excess(constraint: Any) -> float:
+    """At the variables' values. It is negative where there is room."""
+    import cvxpy as cp
+
+    if isinstance(constraint, cp.PSD):
+        return -np.linalg.eigvalsh(constraint.expr.value + constraint.expr.value.T)[0] / 2
+    plain = isinstance(constraint, cp.constraints.Inequality)
+    return np.max(constraint.expr.value if plain else constraint.violation())
 
 
 def _scale(constraint: Any, sigma: Any) -> float:

@@ -120,11 +120,7 @@ def implement(
 
 
 def _relaxation_of(certificate: Certificate) -> Relaxation:
-    if not certificate.lower_bound:
-        raise InputError(
-            f"The certified covariance is not feasible, by {certificate.violation:.2g}. Mend what "
-            "certify warned of. A solver may need a smaller tolerance."
-        )
+    certificate._require_feasible()
     if any(m.assumed is not None for m in certificate._proof.multipliers):
         raise InputError("This certificate holds only for the design that it came with. Use solve.")
     return Relaxation(certificate.problem, certificate, ())

@@ -80,6 +80,8 @@ class Evaluation(Summarized):
                 ).certificate
             except TooLargeError:
                 return math.nan
+        if not certificate.variance_bound:
+            return math.nan
         loss = (self.worst_case_variance + self.design._surcharge) / certificate.variance_bound
         return max(loss, 1.0) if self.estimated else loss
 

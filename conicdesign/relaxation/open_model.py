@@ -72,7 +72,10 @@ class ConicModel(Summarized):
     def solution(self) -> pd.DataFrame:
         """The solved Σ by id, made semidefinite with the right diagonal, for :func:`certify`."""
         if self.covariance.value is None:
-            raise InputError("The model has no solution. Solve it, as by model.problem.solve().")
+            raise InputError(
+                "The model has no solution: it is infeasible, or model.problem.solve() is yet to "
+                "run."
+            )
         factor = unit_rows(psd_factor(self.covariance.value))
         return pd.DataFrame(self._program.variance * factor @ factor.T, self.units, self.units)
 
@@ -100,7 +103,13 @@ class ConicModel(Summarized):
 
         unit = program.variance**a * model.unit
         size = len(problem.outcome_units)
-        variance = worst_case_variance(unit * model.typical, size, problem.p) * model.shortfall
+        typical = worst_case_variance(unit * model.typical, size, problem.p)
+        if not 1e-3 < typical < 1e3:
+            warn(
+                f"The variance is near {typical:.0e}, and solvers' tolerances suit values near 1. "
+                f"Rescale W, or minimise the variance over {typical:.0e} in place of model.problem."
+            )
+        variance = typical * model.shortfall
         cost = sum(program.penalties[label].price * t for label, t in model.allowances.items())
         whole = cp.Problem(cp.Minimize(variance + cost), constraints)
         return cls(sigma, variance, unit * model.value, constraints, whole, problem, program)

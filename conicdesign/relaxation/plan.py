@@ -9,7 +9,7 @@ from conicdesign.problem.block import Block
 from conicdesign.problem.model import CONIC_SIZE
 from conicdesign.relaxation.routes import barrier
 from conicdesign.relaxation.routes.base import Request, Route
-from conicdesign.relaxation.routes.conic import BRIEF_SCS, SCS, Conic, scs_seconds
+from conicdesign.relaxation.routes.conic import BRIEF_SCS, CLARABEL, SCS, Conic, scs_seconds
 from conicdesign.relaxation.routes.held import HELD, searches
 from conicdesign.relaxation.routes.simplex import SIMPLEX
 from conicdesign.relaxation.routes.solvers import Solver
@@ -22,6 +22,9 @@ _CONIC_POWER = 10.0
 
 _CONSTRAINED_EFFORT = 8
 """About how many times more iterations SCS takes on a block with constraints."""
+
+_TINY = 16
+"""Up to this size Clarabel is quick, and unlike SCS sure near the edge of a nonlinear limit."""
 
 _BATCH_SECONDS = 0.5
 
@@ -87,6 +90,8 @@ def _first(request: Request, solver: Solver | str, prefer_conic: bool) -> Route:
             "in one conic model, which would take too long. State it as a constraint, and see "
             "what its limit costs with constraint_curve."
         )
+    if beyond and solver == "auto" and all(len(b.shocks) <= _TINY for b in request.blocks):
+        return CLARABEL if scs_seconds(request) < 0.05 else SCS
     if beyond:
         return SCS if SCS.accepts(request) else SIMPLEX
     many_rows = any(len(block.limits or ()) > 50 for block in request.blocks)

@@ -96,8 +96,12 @@ def solve_by(problem: Problem, means: Means) -> Relaxation:
             problem, *attempt(problem, whole, means), covered(relaxation, witnesses)
         )
         relaxation = max(relaxation, joined, key=lambda found: found.objective)
-    _warn_of_gaps(relaxation, means.settings)
-    relaxation = covered(relaxation, witnesses)
+    own_gap, relaxation = relaxation.certificate.gap, covered(relaxation, witnesses)
+    _warn_of_gaps(relaxation, own_gap, means.settings)
+    if isinstance(solver := means.solver, Solver) and (solver.options or not solver.tunable):
+        blocks = relaxation.blocks
+        if others := set(blocks.solver[blocks["size"] > 1]) - {solver.name}:
+            warn(f"{solver.name} stopped short of the tolerance, so {listing(others)} finished.")
     logger.info(
         "Solved: objective %.9g, gap %.2g", relaxation.objective, relaxation.certificate.gap
     )
@@ -118,13 +122,15 @@ def _rejoined(split: Relaxation) -> Program | None:
     return whole if all(map(barrier.takes, whole.blocks)) else None
 
 
-def _warn_of_gaps(relaxation: Relaxation, settings: Settings) -> None:
-    gap, whole = relaxation.blocks.gap.max(), relaxation.certificate.gap
+def _warn_of_gaps(relaxation: Relaxation, whole: float, settings: Settings) -> None:
+    """``whole`` is the gap of all blocks together, at the q that was chosen."""
+    gap = relaxation.blocks.gap.max()
     if gap > settings.tol:
         cause = "The time limit was reached" if settings.expired else "No solver got closer"
         warn(
             f"{cause}: the largest certified gap is {gap:.2g}, above {settings.tol:g}. The "
-            f"covariance is feasible, and the gap of the whole problem is {whole:.2g}."
+            "covariance is feasible, and the gap of the whole problem is "
+            f"{relaxation.certificate.gap:.2g}."
         )
     elif whole > max(0.02, 2 * settings.tol) and (sharing := relaxation._program.sharing):
         warn(

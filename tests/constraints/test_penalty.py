@@ -136,3 +136,16 @@ def test_the_dual_finds_the_excess_by_itself(constraint, p, price):
     relaxation = solve_by(problem, "dual")
     assert_certified(relaxation)
     assert total(relaxation) == pytest.approx(total(cd.solve(problem, solver="clarabel")), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The normal interval")
+def test_a_cost_so_high_that_nothing_is_proved():
+    problem = cd.Problem(W, constraints=[cd.Penalty(cd.Balance(X, 0), 10)])
+    design = cd.implement(cd.certify(problem, EYE), method="gaussian")
+    assert design.certificate.gap == 1
+    assert cd.verify(design)
+    assert math.isnan(cd.evaluate(design).loss)
+
+
+def test_a_matrix_inequality_shows_its_room():
+    assert cd.Custom(lambda S: S << 3 * EYE).measure(EYE).slack == pytest.approx(0.5)

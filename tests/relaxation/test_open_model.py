@@ -106,6 +106,13 @@ def test_a_solvers_noise_is_mended_and_more_is_refused():
         certificate = cd.certify(problem, sigma + 0.1 * np.eye(8))
     with pytest.raises(cd.InputError, match="not feasible"):
         cd.implement(certificate)
+    with pytest.raises(cd.InputError, match="not feasible"):
+        certificate.export("unwritten.npz")
+
+
+def test_a_model_on_an_awkward_scale_says_so():
+    with pytest.warns(cd.ConicDesignWarning, match="Rescale W"):
+        cd.conic_model(cd.Problem(1e4 * W))
 
 
 @pytest.mark.parametrize("p", [1, 2, math.inf])
@@ -124,7 +131,8 @@ def test_a_solvers_log(solver, capfd):
 
 
 def test_options_reach_the_named_solver_alone():
-    relaxation = cd.solve(cd.Problem(W), solver="scs", solver_options={"max_iters": 2})
+    with pytest.warns(cd.ConicDesignWarning, match="scs stopped short"):
+        relaxation = cd.solve(cd.Problem(W), solver="scs", solver_options={"max_iters": 2})
     assert set(relaxation.blocks.solver) == {"dual"}
 
 

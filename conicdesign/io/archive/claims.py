@@ -141,7 +141,9 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
     )
     yield Check(
         "upper bound",
-        1 - AUDITED <= claimed.upper_bound / (found.upper_bound or math.nan) <= 1 + _MODESTY,
+        (1 - AUDITED) * found.upper_bound
+        <= claimed.upper_bound
+        <= (1 + _MODESTY) * found.upper_bound,
         f"{found.upper_bound:.9g}, claimed {claimed.upper_bound:.9g} (gap {found.gap:.1e})",
     )
     if proofs := [
@@ -232,6 +234,8 @@ def _times(factor: Factor, vectors: Array) -> Array:
 
 def _variance_check(design: Design, claimed: Certificate) -> Check:
     """No design within the constraints beats the bound, and a list can be anything."""
+    if not claimed.variance_bound:
+        return Check("variance", True, "has no bound to beat")
     try:
         ratio = (
             Analysis.of(design).worst_case_variance() + design._surcharge

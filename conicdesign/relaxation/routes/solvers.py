@@ -89,7 +89,7 @@ class Solver:
             if not self.options:
                 raise
             raise InputError(
-                f"{self.name} failed with the options {listing(self.options)}: {error} Correct "
+                f"{self.name} failed with the options {listing(self.options)} ({error}). Correct "
                 "solver_options (--solver-option)."
             ) from error
         solution = chain.invert(raw, inverse)
