@@ -12,6 +12,7 @@ from .constraints.custom import Custom as Custom
 from .constraints.linear import Linear as Linear
 from .constraints.penalty import Penalty as Penalty
 from .constraints.scope import Scope as Scope
+from .constraints.spending import Spending as Spending
 from .designs.design import Design as Design
 from .designs.implement import implement as implement
 from .designs.special import leave_out as leave_out
@@ -32,6 +33,7 @@ from .errors import NotFoundError as NotFoundError
 from .errors import SolverError as SolverError
 from .errors import TooLargeError as TooLargeError
 from .examples import village_network as village_network
+from .exposure.covariates import fill_blanks as fill_blanks
 from .exposure.exposure import Exposure as Exposure
 from .inference.estimate import Estimate as Estimate
 from .inference.estimate import Estimates as Estimates

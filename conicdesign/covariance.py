@@ -35,6 +35,10 @@ class CovarianceBlock(ABC):
         """Σ[first, second]."""
         return self.covariance()[first, second]
 
+    def largest(self, weights: Array, means: Array) -> float:
+        """At least the most that weights'g is in any draw. A relaxed block has only its mean."""
+        return float(weights @ means)
+
     def stripes(self) -> Iterator[Array]:
         """The dense matrix, a few rows at a time."""
         yield self.covariance()
@@ -160,6 +164,12 @@ class Covariance:
             if len(at):
                 values[at] = block.entries(self.place[first[at]], self.place[second[at]])
         return values
+
+    def largest(self, weights: Array) -> float:
+        """The same for the whole, with weights of at least zero on the units."""
+        summed, means = np.bincount(self.source, weights), self.shock_means
+        coins = summed @ ((self.block_of < 0) & (means > 0))
+        return float(coins + sum(b.largest(summed[b.shocks], means[b.shocks]) for b in self.blocks))
 
     def square(self, units: Array) -> Array:
         """The dense covariance of some units."""

@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Container
 from html import escape
 from itertools import chain, count
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,6 +16,12 @@ def unused_name(name: str, taken: Container[str]) -> str:
     """``name``, or where that is taken the first free one of "name 2", "name 3", …"""
     candidates = chain([name], (f"{name} {number}" for number in count(2)))
     return next(candidate for candidate in candidates if candidate not in taken)
+
+
+def span(values: Any) -> str:
+    """The value, or the least and the largest."""
+    low, high = (f"{end(values):.4g}" for end in (np.min, np.max))
+    return low if low == high else f"{low} to {high}"
 
 
 class Summarized(ABC):

@@ -14,6 +14,8 @@ from conicdesign.tolerances import EPSILON, RANK, TINY
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
+Shares: TypeAlias = float | Array
+"""Probabilities of treatment: one for all, or one each."""
 
 _SMALL_ORDER = 300
 """Up to this order an SVD is quick. Past it, the Gram matrix is decomposed instead."""
@@ -210,3 +212,14 @@ def gather(matrices: Sequence[Sparse], lines: Array) -> tuple[Array, Array]:
 def densify(matrix: Array | Sparse) -> Array:
     """The matrix as an array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def typical_variance(q: Shares) -> float:
+    """q(1−q), or its mean over the units whose treatment is not certain."""
+    variances = np.atleast_1d(q * (1 - q))
+    return float(variances[variances > 0].mean()) if variances.any() else 0.25
+
+
+def collapsed(q: Array) -> Shares:
+    """One number, if all are the same."""
+    return float(q[0]) if np.ptp(q) == 0 else q

@@ -1,6 +1,5 @@
 """The proof of how close to optimal a covariance is."""
 
-import math
 from dataclasses import dataclass
 from os import PathLike
 
@@ -11,10 +10,12 @@ from conicdesign.atomic import atomic_write
 from conicdesign.certificates.export import plain_arrays
 from conicdesign.certificates.penalties import traded
 from conicdesign.certificates.proof import Proof
-from conicdesign.certificates.shares import least_totals, spans
-from conicdesign.constraints.budget import sets_share
+from conicdesign.certificates.shares import over_all_q, without_constraints
+from conicdesign.constraints.share import sets_share
+from conicdesign.constraints.spending import Spending
 from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.display import Summarized
+from conicdesign.errors import InputError
 from conicdesign.linalg import Array, exponent
 from conicdesign.problem.problem import Problem
 
@@ -70,7 +71,7 @@ class Certificate(Summarized):
         """What penalties and a soft budget charge for the certified Σ, in variance."""
         program = self._proof.program
         charges = (program.penalties[label].price * t for label, t in program.allowances.items())
-        return float(self.problem._charge(program.q) + sum(charges))
+        return float(self.problem._charge(np.mean(program.q)) + sum(charges))
 
     @property
     def diagonal(self) -> pd.Series:
@@ -79,6 +80,7 @@ class Certificate(Summarized):
         per_shock = np.zeros(len(program.labels))
         for block, multipliers in zip(program.blocks, self._proof.multipliers, strict=True):
             per_shock[block.shocks] = multipliers.diagonal
+        per_shock /= np.where(program.scale > 0, program.scale**2, np.inf)
         return program.units.series(
             (per_shock / np.bincount(program.source))[program.source], "lambda"
         )
@@ -105,11 +107,13 @@ class Certificate(Summarized):
     @property
     def _uncovered(self) -> list[str]:
         """Why the bound is for one q only, though q was chosen."""
-        if self.problem.q is not None or self._proof.witnesses is not None:
+        if self.problem._share.fixed or self._proof.witnesses is not None:
             return []
         constraints = self.problem._constraints.items()
         unknown = [label for label, c in constraints if c._fixed_on is None]
-        return unknown or [label for label, c in constraints if sets_share(c)]
+        return unknown or [
+            label for label, c in constraints if sets_share(c) or isinstance(c, Spending)
+        ]
 
     def export(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write an ``.npz`` file of plain arrays, enough to check both bounds with NumPy alone.
@@ -152,9 +156,19 @@ class Certificate(Summarized):
             "bound does without it, so the gap includes all that it costs."
             for label in program.sharing
         )
+        free = (
+            "The upper bound does without the limits on Σ, so the gap includes all that they cost."
+        )
+        dropped = self.problem._bounded_freely and bool(self._proof.witnesses)
         whole = "Beside a fixed total, q is chosen, and bounded, among whole numbers of units."
-        counted = self.problem.q is None and self.problem._whole_shares is not None
-        return (*assumed, *shared, *[cuts] * bool(len(program.cuts)), *[whole] * counted)
+        counted = self.problem._whole_shares is not None
+        return (
+            *assumed,
+            *shared,
+            *[cuts] * bool(len(program.cuts)),
+            *[whole] * counted,
+            *[free] * dropped,
+        )
 
 
 def certificate_of(problem: Problem, proof: Proof, lower: float, upper: float) -> Certificate:
@@ -164,11 +178,6 @@ def certificate_of(problem: Problem, proof: Proof, lower: float, upper: float) -
     bound = scale * traded(upper, program.blocks, proof.multipliers, problem.p)
     if proof.witnesses is not None:
         bounds = [(proof, upper), *((witness, witness.bounds()[1]) for witness in proof.witnesses)]
-        at = spans(problem, [proof, *proof.witnesses])
-        totals = np.max([least_totals(problem, *pair, at) for pair in bounds], axis=0)
-        least = (totals.min() - problem._charge(program.q)) / program.model.shape[0] ** (
-            1 / problem.p
-        )
-        bound = float(least**-a) if least > 0 else math.inf
+        bound = (without_constraints if problem._bounded_freely else over_all_q)(problem, bounds)
     # A matrix that is feasible only to rounding can pass the bound by as much.
     return Certificate(scale * lower, max(scale * lower, bound), proof.violation(), problem, proof)

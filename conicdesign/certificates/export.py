@@ -35,11 +35,17 @@ def plain_arrays(proof: Proof) -> dict[str, Any]:
     stated, labels, diagonal, weights = _finite_multipliers(proof, combine(stack, proof.c))
     terms = _terms(stated)
     (instrument,) = optimal_instrument([Cell.closed(stack @ root)], model.p, proof.c).instruments
+    scale = np.where(program.scale > 0, program.scale, 1.0)
+    stack, root, (first, second) = (
+        stack / scale,
+        program.scale[:, None] * root,
+        np.divmod(terms.col, size),
+    )
     return {
         "ids": np.array(program.units.keys[program.units.rank], str),
         "shock": rank[source],
         "p": model.p,
-        "q": program.q,
+        "q": program.means[order] if np.ndim(program.q) else program.q,
         "A": stack[0][:, order],
         "U": stack[1:][:, :, order],
         "c": proof.c,
@@ -47,13 +53,13 @@ def plain_arrays(proof: Proof) -> dict[str, Any]:
         "root": root[order],
         "instrument": instrument,
         "row": terms.row,
-        "first": rank[terms.col // size],
-        "second": rank[terms.col % size],
-        "weight": terms.data,
+        "first": rank[first],
+        "second": rank[second],
+        "weight": terms.data / (scale[first] * scale[second]),
         "lower": stated.lower,
         "upper": stated.upper,
         "label": np.array(labels, str),
-        "diagonal": diagonal[order],
+        "diagonal": (diagonal / scale**2)[order],
         "multipliers": weights,
     }
 

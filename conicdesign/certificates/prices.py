@@ -8,19 +8,23 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.certificates.certificate import Certificate
+from conicdesign.certificates.shares import bought
 from conicdesign.constraints.base import Constraint, Measurement
-from conicdesign.constraints.budget import Budget, sets_share
+from conicdesign.constraints.budget import Budget
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.scope import Scope
+from conicdesign.constraints.share import sets_share
+from conicdesign.constraints.spending import Spending
 from conicdesign.covariance import Covariance
 from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.exposure.units import Units
+from conicdesign.linalg import Shares
 from conicdesign.problem.program import Program, ask
 from conicdesign.tolerances import TIE
 
 
 def measure(
-    constraints: Mapping[str, Constraint], units: Units, q: float, covariance: Covariance
+    constraints: Mapping[str, Constraint], units: Units, q: Shares, covariance: Covariance
 ) -> dict[str, Measurement]:
     """What a covariance makes of each constraint."""
     if not constraints:
@@ -59,10 +63,23 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
                 100 * constraint.price / variance,
                 f"charged at {constraint.price:g} a unit",
             )
+        elif isinstance(constraint, Spending) and (purse := certificate.problem._share.purse):
+            free, more = (proof.witnesses or [proof])[0], purse._replace(total=1.001 * purse.total)
+            price = 100 * math.log(bought(free, more) / bought(free, purse)) / (0.001 * purse.total)
+            prices[label] = (
+                price,
+                _effect("raising the total", purse.total, price) if price > TIE else "not binding",
+            )
+        elif sets_share(constraint) and (np.ndim(program.q) or isinstance(constraint, Spending)):
+            prices[label] = math.nan, "it sets the probabilities, and has no single price"
         elif sets_share(constraint):
             price = 100 * _price_of_q(certificate, budget)
             prices[label] = price, _effect("raising q", 1, price)
-            if isinstance(constraint, Budget) and constraint.q > program.q * (1 + TIE):
+            if (
+                isinstance(constraint, Budget)
+                and not constraint._by_unit
+                and constraint.q > program.q * (1 + TIE)
+            ):
                 prices[label] = 0.0, "not binding"
         elif label in program.sharing:
             prices[label] = math.nan, "shared among the blocks, at a cost that is within the gap"

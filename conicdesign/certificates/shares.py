@@ -12,15 +12,47 @@ import numpy as np
 
 from conicdesign.certificates.proof import Proof
 from conicdesign.constraints.count import expected_count
+from conicdesign.constraints.spending import Purse
 from conicdesign.criterion.objective import worst_case_variance
-from conicdesign.linalg import Array
+from conicdesign.linalg import Array, exponent
 from conicdesign.problem.cuts import LIMITS
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
-from conicdesign.tolerances import AUDITED, TIE
+from conicdesign.tolerances import AUDITED, NEGLIGIBLE, TIE, TINY
 
 _SPANS = 50_000
 """From a millionth of the largest q up to it, in equal ratios. That loses under 1e-7."""
+
+
+def over_all_q(problem: Problem, bounds: Sequence[tuple[Proof, float]]) -> float:
+    """From bounds on J, one on the objective at any q that costs no more than the first's."""
+    program, at = bounds[0][0].program, spans(problem, [proof for proof, _ in bounds])
+    totals = np.max([least_totals(problem, *pair, at) for pair in bounds], axis=0)
+    least = (totals.min() - problem._charge(program.q)) / program.model.shape[0] ** (1 / problem.p)
+    return float(least ** -exponent(problem.p)) if least > 0 else math.inf
+
+
+def without_constraints(problem: Problem, bounds: Sequence[tuple[Proof, float]]) -> float:
+    """The same from those that use no limit on Σ. With money, q(1−q)·Σλ is the most it buys."""
+    found = [math.inf]
+    for proof, upper in bounds:
+        if not any(block.constrained for block in proof.program.blocks):
+            program, purse = proof.program, problem._share.purse
+            most = bought(proof, purse) if purse else program.variance * proof.budget
+            found.append(upper * (most / proof.budget) ** exponent(problem.p))
+    return min(found)
+
+
+def bought(proof: Proof, purse: Purse) -> float:
+    """The largest Σ λₖ·qₖ(1−qₖ) within the purse."""
+    program, weights = proof.program, np.zeros(len(proof.program.labels))
+    for block, multipliers in zip(program.blocks, proof.multipliers, strict=True):
+        weights[block.shocks] = multipliers.diagonal
+    purse = purse.merged(program.source)
+    if np.any((program.scale == 0) & (purse.high > 0) & (purse.low < 1)):
+        return math.inf
+    weights /= np.where(program.scale > 0, program.scale**2, 1.0)
+    return purse.best(weights + TINY**0.5)[1] * (1 + NEGLIGIBLE)
 
 
 def spans(problem: Problem, proofs: Sequence[Proof]) -> Array:

@@ -14,6 +14,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.errors import InputError
 from conicdesign.exposure.covariates import Covariates
 from conicdesign.linalg import indicator
+from conicdesign.tolerances import TINY
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +22,7 @@ class Balance(Constraint):
     """For each demeaned covariate x, keep Var(x'g) within ``max_ratio`` times its Bernoulli value.
 
     ``covariates`` is a Series or DataFrame over the intervention units. A categorical column
-    counts as one indicator per level.
+    counts as one indicator per level. Where q differs by unit, the mean is weighted by q(1−q).
     """
 
     covariates: Any
@@ -43,7 +44,10 @@ class Balance(Constraint):
                 raise InputError(f"The covariate {name!r} is constant. Leave it out.")
         levels = [indicator(codes).toarray() for codes in covariates.categories.T]
         values = np.hstack([covariates.numbers, *levels])
-        centred = values - values.mean(axis=0)
+        variances = scope._targets * (1 - scope._targets)
+        centred = values - np.average(values, 0, variances if np.ptp(variances) else None)
+        centred *= np.ptp(values[variances > 0], axis=0) > 0
         bernoulli = scope._variances @ centred**2
+        centred, bernoulli = centred[:, bernoulli > TINY], bernoulli[bernoulli > TINY]
         vectors = sparse.csr_array((centred / np.sqrt(bernoulli)).T)
         return Rows.of_vectors(vectors, -math.inf, self.max_ratio)

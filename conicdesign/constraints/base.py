@@ -15,7 +15,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
 from conicdesign.errors import InputError, check_number
 from conicdesign.exposure.exposure import Exposure
-from conicdesign.linalg import Array, Sparse
+from conicdesign.linalg import Array, Sparse, typical_variance
 from conicdesign.tolerances import SATISFIED
 
 
@@ -134,7 +134,7 @@ class Constraint:
 
     def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
         rows = self._rows(scope)
-        scales = rows.norms * scope.q * (1 - scope.q)
+        scales = rows.norms * typical_variance(scope._q)
         return Measurement.tightest(rows.values(covariance), rows.lower, rows.upper, scales)
 
 

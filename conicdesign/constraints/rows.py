@@ -103,6 +103,14 @@ class Rows:
         """With every limit moved outward."""
         return replace(self, lower=self.lower - by, upper=self.upper + by)
 
+    def scaled(self, scale: Array) -> Self:
+        """The same limits on M, where Σ = diag(scale)·M·diag(scale)."""
+        weight, vectors = self.weight * scale[self.first] * scale[self.second], self.vectors * scale
+        vectors, kept = sparse.csr_array(vectors), weight != 0
+        vectors.eliminate_zeros()
+        terms = (values[kept] for values in (self.owner, self.first, self.second, weight))
+        return type(self)(self.lower, self.upper, vectors, *terms)
+
     def merged(self, source: Array) -> Self:
         """The same limits on the shocks, where unit k takes shock ``source[k]``."""
         return replace(
@@ -132,6 +140,11 @@ class Counts:
 
     def __len__(self) -> int:
         return len(self.lower)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the complement of an assignment that meets them does so too."""
+        return bool(np.allclose(self.lower + self.upper, self.matrix.sum(axis=1), rtol=TIE))
 
     def excess(self, totals: Array) -> Array:
         """How far ``totals`` (with limits along the last axis) lie outside the limits, in all."""

@@ -14,30 +14,41 @@ from conicdesign.constraints.rows import Rows
 from conicdesign.errors import InputError, check_number, listing
 from conicdesign.exposure.exposure import as_sparse
 from conicdesign.exposure.units import Units, as_index, finite_numbers
-from conicdesign.linalg import Array, members
+from conicdesign.linalg import Array, Shares, members
 from conicdesign.tolerances import RANK
 
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """The argument of :meth:`Constraint.rows`. Each method returns rows with the given limits.
-
-    Attributes
-    ----------
-    q
-        The probability of treatment.
-    """
+    """The argument of :meth:`Constraint.rows`. Each method returns rows with the given limits."""
 
     _units: Units
-    q: float
+    _q: Shares
     _labels: Array
     """Units with different labels are known to be uncorrelated."""
     _means: Array
 
     @classmethod
-    def _of(cls, units: Units, q: float, labels: Array | None = None) -> "Scope":
+    def _of(cls, units: Units, q: Shares, labels: Array | None = None) -> "Scope":
         labels = np.arange(len(units)) if labels is None else labels
         return cls(units, q, labels, np.full(len(units), q))
+
+    @property
+    def q(self) -> float:
+        """The probability of treatment, where all units have the same."""
+        if isinstance(self._q, np.ndarray):
+            raise InputError("The units have no common q. In rows(), use scope.probabilities.")
+        return self._q
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """Each unit's probability of treatment."""
+        return self._units.series(self._targets, "probability")
+
+    @property
+    def _targets(self) -> Array:
+        """The probabilities that were asked for. A design's own are the ``_means``."""
+        return np.full(len(self._units), self._q)
 
     @property
     def units(self) -> pd.Index:
@@ -119,7 +130,8 @@ class Scope:
 
     def _correlations(self, first: Array, second: Array, lower: float, upper: float) -> Rows:
         scale = np.sqrt(self._variances[first] * self._variances[second])
-        terms = (np.arange(len(first)), first, second, 1 / np.where(scale == 0, 1.0, scale))
+        first, second, scale = (values[scale > 0] for values in (first, second, scale))
+        terms = (np.arange(len(first)), first, second, 1 / scale)
         limits = np.full(len(first), lower), np.full(len(first), upper)
         return Rows.of_terms(*limits, len(self._units), terms)
 

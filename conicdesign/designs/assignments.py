@@ -3,7 +3,7 @@
 import numpy as np
 
 from conicdesign.constraints.rows import Counts
-from conicdesign.linalg import Array
+from conicdesign.linalg import Array, Shares
 from conicdesign.tolerances import NEGLIGIBLE, SATISFIED, TIE
 
 _NOISE, _BARRED = 1e-5, np.float32(1e30)
@@ -23,7 +23,7 @@ def meets(g: Array, counts: Counts) -> Array:
     return counts.excess(g @ counts.matrix.T) == 0
 
 
-def round_to_counts(margins: Array, counts: Counts, q: float, numbers: Array) -> Array:
+def round_to_counts(margins: Array, counts: Counts, q: Shares, numbers: Array) -> Array:
     """Treat where the margin is positive, then flip the closest calls until the counts hold.
 
     A count that may be rounded down or up first aims for one of the two, picked by ``numbers``
@@ -32,10 +32,17 @@ def round_to_counts(margins: Array, counts: Counts, q: float, numbers: Array) ->
     g = margins > 0
     if not len(counts):
         return g
-    aims = counts.lower + (numbers < q * counts.matrix.sum(axis=1) - counts.lower)
+    whole = (
+        ~(counts.matrix % 1).any(axis=1)
+        & (counts.lower % 1 == 0)
+        & (counts.upper <= counts.lower + 1)
+    )
+    aims = counts.lower + (numbers < np.sum(q * counts.matrix, axis=1) - counts.lower)
     aims = np.minimum(aims, counts.upper)
     order = np.argsort(np.abs(margins), axis=1)
-    _sweep(g, order, counts.matrix, aims, aims)
+    _sweep(
+        g, order, counts.matrix, *(np.where(whole, aims, s) for s in (counts.lower, counts.upper))
+    )
     for _ in range(3):
         _sweep(g, order, counts.matrix, *(side + 0 * aims for side in (counts.lower, counts.upper)))
     return g[meets(g, counts)]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from conicdesign.constraints.rows import Counts
-from conicdesign.linalg import Array, Sparse, column_basis, residualize
+from conicdesign.linalg import Array, Shares, Sparse, column_basis, residualize
 from conicdesign.problem.block import Block, Nonlinear
 from conicdesign.problem.limits import as_squares
 from conicdesign.tolerances import TIE
@@ -29,23 +29,25 @@ _MARGIN = 1e-3
 class Demands:
     """Counts that each assignment must meet, and limits lower ≤ flat·vec(C) ≤ upper."""
 
-    q: float
+    q: Shares
     counts: Counts
     flat: Sparse
     lower: Array
     upper: Array
 
     @classmethod
-    def of(cls, block: Block, q: float, *, null_as_counts: bool = True) -> Self:
+    def of(cls, block: Block, q: Shares, *, null_as_counts: bool = True) -> Self:
         """C·v = 0 means v'x = 0 in every draw, so a null vector is best taken as a count."""
         size, limits = len(block.shocks), block.rows
         counts = block.counts or Counts(np.zeros((0, size)), np.zeros(0), np.zeros(0))
-        counted = column_basis(counts.matrix[counts.lower == counts.upper].T)
+        sd = np.sqrt(np.full(size, q * (1 - q)))
+        counted = column_basis((counts.matrix[counts.lower == counts.upper] * sd).T)
         null = limits.null.T[np.abs(residualize(counted, limits.null)).max(axis=0) > TIE]
         demands = cls(q, counts, limits.flat, limits.lower, limits.upper)
         if not null_as_counts:
             return demands.with_row(null.T @ null / max(np.sum(null**2), 1), 0.0)
-        totals = q * null.sum(axis=1)
+        null = null * (sd.max() / sd)
+        totals = np.sum(q * null, axis=1)
         sides = np.append(counts.lower, totals), np.append(counts.upper, totals)
         return replace(demands, counts=Counts(np.vstack([counts.matrix, null]), *sides))
 
@@ -57,7 +59,7 @@ class Demands:
     @property
     def paired(self) -> bool:
         """Whether each assignment stands for itself and its complement, which settles q = 1/2."""
-        return self.q == 0.5
+        return bool(np.all(self.q == 0.5)) and self.counts.symmetric
 
     @cached_property
     def limits(self) -> Array:
@@ -77,7 +79,7 @@ class Demands:
     def standardize(self, g: Array, dtype: type = float) -> Array:
         """x."""
         x = np.subtract(g, self.q, dtype=dtype)
-        x /= math.sqrt(self.q * (1 - self.q))
+        x /= np.sqrt(self.q * (1 - self.q), dtype=dtype)
         return x
 
     def features(self, g: Array) -> Array:
@@ -102,7 +104,11 @@ class Demands:
         """x'Hx + h'x as g'H̃g + h̃'g + a constant."""
         origin, step = self.standardize(np.zeros(self.size)), (self.q * (1 - self.q)) ** -0.5
         constant = float(origin @ quadratic @ origin + linear @ origin)
-        return step**2 * quadratic, step * (linear + 2 * quadratic @ origin), constant
+        return (
+            np.multiply.outer(step, step) * quadratic,
+            step * (linear + 2 * quadratic @ origin),
+            constant,
+        )
 
 
 def cut(nonlinear: Nonlinear, correlation: Array) -> tuple[Array, float]:

@@ -17,9 +17,9 @@ from conicdesign.covariance import Covariance
 from conicdesign.designs.fingerprint import fingerprint_of
 from conicdesign.designs.parts import Part
 from conicdesign.designs.stream import Stream, check_seed, uniforms
-from conicdesign.display import Summarized
+from conicdesign.display import Summarized, span
 from conicdesign.errors import InputError, check_count
-from conicdesign.linalg import Array, slices
+from conicdesign.linalg import Array, Shares, collapsed, slices
 from conicdesign.problem.problem import Problem
 from conicdesign.tolerances import NEGLIGIBLE
 
@@ -86,8 +86,8 @@ class Design(Summarized):
         n, seed, units = check_count("n", n), check_seed(seed), self.problem._units
         memory.require(float(n) * len(units), f"A sample of {n:,} draws", "Ask for fewer.")
         draws = np.empty((n, len(units)), int)
-        for span in self._batches(n):
-            draws[span] = self._draws(seed, span)[:, units.rank]
+        for some in self._batches(n):
+            draws[some] = self._draws(seed, some)[:, units.rank]
         return draws
 
     @property
@@ -136,11 +136,12 @@ class Design(Summarized):
         return min(math.exp(min(total, 100)), MANY_ASSIGNMENTS)
 
     @property
-    def _q(self) -> float:
+    def _q(self) -> Shares:
         """The q at which the constraints are read."""
-        return self.problem.q or float(
-            np.clip(self._moments.means.mean(), NEGLIGIBLE, 1 - NEGLIGIBLE)
-        )
+        share, means = self.problem._share, self._moments.means
+        if share.fixed or share.purse:
+            return share.q if share.fixed else collapsed(means)
+        return float(np.clip(means.mean(), NEGLIGIBLE, 1 - NEGLIGIBLE))
 
     @cached_property
     def _measured(self) -> dict[str, Measurement]:
@@ -184,11 +185,10 @@ class Design(Summarized):
 
     def _facts(self) -> dict[str, str]:
         means = self._moments.means
-        low, high = f"{means.min():.4g}", f"{means.max():.4g}"
         return {
             "method": self.method,
             "intervention units": f"{len(means):,}",
-            "probability of treatment": low if low == high else f"{low} to {high}",
+            "probability of treatment": span(means),
             "independent blocks": f"{len(self._coins) + len(self._parts):,}",
         }
 

@@ -26,7 +26,7 @@ from conicdesign.designs.design import Design
 from conicdesign.designs.mixture import Effort
 from conicdesign.designs.weighted import Mixture
 from conicdesign.errors import warn
-from conicdesign.linalg import Array
+from conicdesign.linalg import Array, Shares
 from conicdesign.problem.block import Block
 from conicdesign.problem.model import combine
 from conicdesign.relaxation.relaxation import Relaxation
@@ -82,7 +82,7 @@ class _Solved:
     c: Array
 
 
-def hull_limit(block: Block, q: float, matrix: Array, shift: Array) -> tuple[float, Array]:
+def hull_limit(block: Block, q: Shares, matrix: Array, shift: Array) -> tuple[float, Array]:
     """The most that <matrix, C> is under any 0/1 design, and the assignments that come closest."""
     demands = Demands.of(block, q)
     quadratic, linear, constant = demands.in_terms_of_g(matrix, shift)
@@ -115,7 +115,7 @@ def optimize(relaxation: Relaxation, mixtures: Sequence[Mixture], effort: Effort
         program, [s.mixture.factor() for s in solved], [s.multipliers for s in solved], solved[0].c
     )
     parts = [s.mixture.part() for s in solved if s.mixture.demands.size > 1]
-    moments = Covariance(program.source, np.full(len(program.labels), program.q), parts)
+    moments = Covariance(program.source, program.means, parts)
     certificate = certificate_of(relaxation.problem, proof, *proof.bounds())
     return Design(relaxation.problem, "exact", moments, certificate, [s.shift for s in solved])
 

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +19,8 @@ from conicdesign.certificates.factors import (
 )
 from conicdesign.covariance import RELATED
 from conicdesign.designs.parts import Part
-from conicdesign.linalg import Array, Sparse, slices, thin_svd
-from conicdesign.tolerances import NEGLIGIBLE, RANK
+from conicdesign.linalg import Array, Shares, Sparse, slices, thin_svd
+from conicdesign.tolerances import NEGLIGIBLE, RANK, TINY
 
 _TIED = 1 - NEGLIGIBLE
 _SEARCHED = 300
@@ -27,16 +28,32 @@ _NEGLIGIBLE = 0.01
 """The correlation below which the rough product takes the rounded covariance to be linear."""
 
 
-def rounded_covariance(correlation: Array, q: float) -> Array:
-    """q(1−q) − 2·T(t, √((1−ρ)/(1+ρ))) with Owen's T, which is arcsin(ρ)/2π at q = 1/2."""
+def rounded_covariance(correlation: Array, q: Shares, other: Shares | None = None) -> Array:
+    """That of two shocks with the probabilities q and ``other``, by Owen's T.
+
+    At a common q it is q(1−q) − 2·T(t, √((1−ρ)/(1+ρ))), which is arcsin(ρ)/2π at q = 1/2.
+    """
     rho = np.where(np.abs(correlation) > _TIED, np.sign(correlation), correlation)
+    if other is not None and (np.ndim(q) or np.ndim(other)):
+        return _both_treated(rho, q, other) - q * other
     if q == 0.5:
         return np.arcsin(rho) / (2 * np.pi)
     with np.errstate(divide="ignore"):
         return q * (1 - q) - 2 * owens_t(ndtri(q), np.sqrt((1 - rho) / (1 + rho)))
 
 
-def round_factor(shocks: Array, factor: Factor, q: float) -> "Rounded":
+def _both_treated(rho: Array, q: Shares, other: Shares) -> Array:
+    """The bivariate normal distribution at two thresholds (Owen 1956)."""
+    h, k = (np.where(each == 0.5, TINY**0.5, ndtri(each)) for each in (q, other))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        root = np.sqrt(1 - rho**2)
+        both = (q + other - (np.sign(h) != np.sign(k))) / 2
+        both = both - owens_t(h, (k / h - rho) / root) - owens_t(k, (h / k - rho) / root)
+    ends = np.where(rho > 0, np.minimum(q, other), np.maximum(q + other - 1, 0))
+    return np.where((root > 0) & np.isfinite(h + 0 * rho) & np.isfinite(k), both, ends)
+
+
+def round_factor(shocks: Array, factor: Factor, q: Shares) -> "Rounded":
     """The part that rounds R = FF'."""
     if isinstance(factor, SparseFactor):
         return SparseGaussian(shocks, factor, q)
@@ -48,7 +65,7 @@ def round_factor(shocks: Array, factor: Factor, q: float) -> "Rounded":
 class Rounded(Part):
     """What dense and sparse factors share."""
 
-    q: float
+    q: Shares
 
     @property
     @abstractmethod
@@ -69,13 +86,22 @@ class Rounded(Part):
         """Tied shocks must agree. They are those with the same ξ in a few trial draws."""
         trials = self.latent(np.random.default_rng(0).normal(size=(4, self.width))).T
         tie = np.unique(np.round(trials, 9), axis=0, return_inverse=True)[1].ravel()
+        tie = np.unique(
+            np.column_stack([tie, np.full(len(g), self.q)]), axis=0, return_inverse=True
+        )[1].ravel()
         return bool(np.all(np.bincount(tie, g) % np.bincount(tie) == 0))
 
     def covariance(self) -> Array:
-        return rounded_covariance(correlation_rows(self._factor, slice(None)), self.q)
+        return self._rounded(correlation_rows(self._factor, slice(None)), np.s_[:, None], np.s_[:])
 
     def entries(self, first: Array, second: Array) -> Array:
-        return rounded_covariance(correlation_entries(self._factor, first, second), self.q)
+        return self._rounded(correlation_entries(self._factor, first, second), first, second)
+
+    def _rounded(self, rho: Array, first: Any, second: Any) -> Array:
+        """The covariance of the shocks at these indices."""
+        if isinstance(self.q, np.ndarray):
+            return rounded_covariance(rho, self.q[first], self.q[second])
+        return rounded_covariance(rho, self.q)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +111,7 @@ class Gaussian(Rounded):
     shocks: Array
     axes: Array
     scales: Array
-    q: float
+    q: Shares
 
     @property
     def width(self) -> int:
@@ -104,7 +130,7 @@ class Gaussian(Rounded):
     def stripes(self) -> Iterator[Array]:
         factor, size = self._factor, len(self.shocks)
         for rows in slices(size, 4_000_000 // size):
-            yield rounded_covariance(factor[rows] @ factor.T, self.q)
+            yield self._rounded(factor[rows] @ factor.T, np.s_[rows, None], np.s_[:])
 
     def multiply(self, vectors: Array) -> Array:
         return np.vstack([stripe @ vectors for stripe in self.stripes()])
@@ -141,7 +167,7 @@ class SparseGaussian(Rounded):
 
     shocks: Array
     factor: SparseFactor
-    q: float
+    q: Shares
 
     @property
     def width(self) -> int:
@@ -156,31 +182,38 @@ class SparseGaussian(Rounded):
 
     def multiply(self, vectors: Array) -> Array:
         """The rough product, and the rest by its series, for which single precision is ample."""
-        t = float(ndtri(self.q))
-        square, cube = self._slope * t**2 / 2, self._slope * (t**2 - 1) ** 2 / 6
-        product, single = self.multiply_roughly(vectors), vectors.astype(np.float32)
+        t, density = self._thresholds
+        terms = density * t / 2**0.5, density * (t**2 - 1) / 6**0.5
+        product = self.multiply_roughly(vectors)
+        scaled = [(weights * vectors).astype(np.float32) for weights in terms]
         for rows, rho in self._latent_stripes():
             rho *= np.abs(rho) <= _NEGLIGIBLE
-            product[rows] += (rho * rho * (square + cube * rho)).T @ single
+            power = rho * rho
+            for weights, single in zip(terms, scaled, strict=True):
+                product[rows] += weights[rows] * (power.T @ single)
+                power *= rho
         return product
 
     def multiply_roughly(self, vectors: Array) -> Array:
-        linear = self.factor @ self.factor.transposed_times(vectors)
-        return self._slope * linear + self._strong[0] @ vectors
+        density = self._thresholds[1]
+        linear = self.factor @ self.factor.transposed_times(density * vectors)
+        return density * linear + self._strong[0] @ vectors
 
     def related(self, variances: Array) -> tuple[Array, Array, Array]:
         pairs = self._strong[1].tocoo()
         return pairs.row, pairs.col, pairs.data
 
-    @property
-    def _slope(self) -> float:
-        """φ(t)², the derivative of the rounded covariance at ρ = 0."""
-        return float(np.exp(-(ndtri(self.q) ** 2)) / (2 * np.pi))
+    @cached_property
+    def _thresholds(self) -> tuple[Array, Array]:
+        """Columns of t and φ(t). The rounded covariance has the slope φ(tᵢ)·φ(tⱼ) at ρ = 0."""
+        t = ndtri(np.full((1, len(self.shocks)), self.q)).T.clip(-40, 40)
+        return t, np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
 
     @cached_property
     def _strong(self) -> tuple[Sparse, Sparse]:
         """The rounded Σ less slope·R where R is not negligible, and Σ at the related pairs."""
-        remainders, related = [], []
+        remainders, related, density = [], [], self._thresholds[1][:, 0]
+        sd = np.sqrt(np.full(len(density), self.q * (1 - self.q)))
         for rows, rho in self._latent_stripes():
             at = np.flatnonzero(np.abs(rho) > _NEGLIGIBLE)
             if rows.start == 0:
@@ -191,12 +224,11 @@ class SparseGaussian(Rounded):
                 )
             kept = rho.ravel()[at].astype(float)
             kept = np.where(np.abs(kept) > 1 - 1e-6, np.sign(kept), kept)
-            values, shape = rounded_covariance(kept, self.q), rho.shape[::-1]
             across, down = np.divmod(at.astype(np.int32), rho.shape[1])
-            remainders.append(
-                sparse.csr_array((values - self._slope * kept, (down, across)), shape)
-            )
-            near = np.abs(values) > RELATED * self.q * (1 - self.q)
+            values, shape = self._rounded(kept, rows.start + down, across), rho.shape[::-1]
+            slopes = density[rows.start + down] * density[across]
+            remainders.append(sparse.csr_array((values - slopes * kept, (down, across)), shape))
+            near = np.abs(values) > RELATED * sd[rows.start + down] * sd[across] + NEGLIGIBLE
             related.append(sparse.csr_array((values[near], (down[near], across[near])), shape))
         return sparse.vstack(remainders, format="csr"), sparse.vstack(related, format="csr")
 

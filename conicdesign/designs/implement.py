@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from conicdesign import parallel
 from conicdesign.certificates.certificate import Certificate
-from conicdesign.constraints.budget import sets_share
 from conicdesign.constraints.correlation import Together
 from conicdesign.constraints.count import FixedCount
+from conicdesign.constraints.share import sets_share
 from conicdesign.covariance import Covariance
 from conicdesign.criterion.objective import Cell, criterion, worst_case_variance
 from conicdesign.designs import exact, mixture
@@ -35,7 +36,10 @@ from conicdesign.problem.block import LISTED_SIZE, Block
 from conicdesign.problem.cuts import NO_CUTS
 from conicdesign.problem.program import Program
 from conicdesign.progress import reporting
+from conicdesign.relaxation.attempt import Means
 from conicdesign.relaxation.relaxation import Relaxation
+from conicdesign.relaxation.routes.base import Settings
+from conicdesign.relaxation.solve import solve_by
 from conicdesign.tolerances import AUDITED, TIE
 
 METHODS = ("auto", "gaussian", "mixture", "exact")
@@ -98,7 +102,7 @@ def implement(
     parallel.check_jobs(n_jobs)
     effort = Effort(n_jobs, deadline_after(time_limit))
     with parallel.threads_for(np.bincount(relaxation._program.labels).max()):
-        design = _rounded(relaxation, method) or _listed(relaxation, method, effort)
+        design = _rounded(relaxation, method) or _affordable(relaxation, method, effort)
     if effort.expired and design.method != "gaussian":
         warn(
             "The time limit was reached. The design keeps every constraint, but more time may "
@@ -134,6 +138,26 @@ def _rounded(relaxation: Relaxation, method: str) -> Design | None:
     design = _assemble(relaxation, "gaussian", {})
     dearer = design._surcharge > _OWN_LIMITS * relaxation.worst_case_variance
     return design if method == "gaussian" or not (design._broken or dearer) else None
+
+
+def _affordable(relaxation: Relaxation, method: str, effort: Effort) -> Design:
+    """Where costs are lumpy, more money must be kept back for every draw to be within the total."""
+    problem, purse = relaxation.problem, relaxation.problem._share.purse
+    means = Means(Settings(problem.p, AUDITED, effort.deadline), n_jobs=effort.n_jobs)
+    first = relaxation
+    for margin in purse.margins()[1:] if purse and not relaxation.certificate._given else ():
+        with suppress(InfeasibleError):
+            design = _listed(relaxation, method, effort)
+            break
+        relaxation = solve_by(problem, means, margin)
+    else:
+        design = _listed(relaxation, method, effort)
+    if purse and relaxation is not first:
+        warn(
+            f"For no draw to overspend, the design has lower probabilities than the relaxation. It "
+            f"spends {purse.costs @ design._moments.means:g} of {purse.total:g} on average."
+        )
+    return design
 
 
 def _listed(relaxation: Relaxation, method: str, effort: Effort) -> Design:
@@ -193,7 +217,12 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
     listed = [
         b for b, block in enumerate(blocks) if method != "auto" or block.constrained or block.counts
     ]
-    listed = listed or [*range(len(blocks))]
+    listed = sorted(
+        {
+            *(listed or range(len(blocks))),
+            *(b for b, block in enumerate(blocks) if len(block.shocks) == 1),
+        }
+    )
     _require_size(max(len(blocks[b].shocks) for b in listed), method)
     proof = relaxation.certificate._proof
     model = proof.program.model
@@ -201,7 +230,7 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
         [blocks[b] for b in listed],
         [model.piece(blocks[b].shocks).factors for b in listed],
         [np.asarray(proof.factors[b]) for b in listed],
-        relaxation.q,
+        [proof.program.shares(blocks[b]) for b in listed],
         model.p,
         proof.c,
         effort,
@@ -221,13 +250,13 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
 
 def _assemble(relaxation: Relaxation, method: str, lists: dict[int, Part]) -> Design:
     """The design with these lists, that rounds the other blocks."""
-    proof, q = relaxation.certificate._proof, relaxation.q
+    proof = relaxation.certificate._proof
     parts = [
-        lists.get(b) or round_factor(block.shocks, factor, q)
+        lists.get(b) or round_factor(block.shocks, factor, proof.program.shares(block))
         for b, (block, factor) in enumerate(zip(proof.program.blocks, proof.factors, strict=True))
         if len(block.shocks) > 1
     ]
-    moments = Covariance(proof.program.source, np.full(len(proof.program.labels), q), parts)
+    moments = Covariance(proof.program.source, proof.program.means, parts)
     return Design(relaxation.problem, method, moments, relaxation.certificate)
 
 

@@ -19,7 +19,7 @@ from conicdesign import memory, parallel, progress
 from conicdesign.criterion.objective import Cell, optimal_instrument, trace_power
 from conicdesign.designs.seeding import first_list, kept_within
 from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
-from conicdesign.linalg import Array, exponent, slices
+from conicdesign.linalg import Array, Shares, exponent, slices
 from conicdesign.problem.block import Block
 from conicdesign.problem.model import combine
 
@@ -54,7 +54,7 @@ def optimize(
     blocks: Sequence[Block],
     stacks: Sequence[Array],
     relaxed: Sequence[Array],
-    q: float,
+    q: Sequence[Shares],
     p: float,
     c: Array,
     effort: Effort,
@@ -69,8 +69,8 @@ def optimize(
         f"Lists of assignments for {sizes.sum():,.0f} units",
         "Use method='gaussian' (--method gaussian), or a standard design.",
     )
-    begin = partial(first_list, q=q, deadline=effort.deadline)
-    mixtures = _each(begin, blocks, stacks, relaxed, n_jobs=effort.n_jobs)
+    begin = partial(first_list, deadline=effort.deadline)
+    mixtures = _each(begin, blocks, stacks, relaxed, q, n_jobs=effort.n_jobs)
     if not all(mixture.feasible for mixture in mixtures):
         return mixtures
     if move_c and len(c):

@@ -34,6 +34,9 @@ class Part(CovarianceBlock):
     def possible(self, g: Array) -> bool:
         """False if the part surely never draws ``g``."""
 
+    def largest(self, weights: Array, means: Array) -> float:
+        return float(weights @ (means > 0))
+
     def multiply_roughly(self, vectors: Array) -> Array:
         """Σ·V for a fixed Σ close to the true one, where that is much quicker."""
         return self.multiply(vectors)
@@ -77,6 +80,9 @@ class Listed(Part):
     def stripes(self) -> Iterator[Array]:
         factor, size = self._factor(), len(self.shocks)
         return (factor[:, rows].T @ factor for rows in slices(size, 4_000_000 // size))
+
+    def largest(self, weights: Array, means: Array) -> float:
+        return float(np.max(self.assignments @ weights))
 
     def possible(self, g: Array) -> bool:
         return bool((self.assignments == g).all(axis=1).any())
@@ -125,6 +131,9 @@ class Exchangeable(Part):
         if abs(shared) > RELATED * own:
             first, second = np.divmod(np.arange(size**2), size)
         return first, second, self.entries(first, second)
+
+    def largest(self, weights: Array, means: Array) -> float:
+        return float(np.sort(weights)[::-1][: self.counts[self.weights > 0].max()].sum())
 
     def possible(self, g: Array) -> bool:
         return g.sum() in self.counts[self.weights > 0]

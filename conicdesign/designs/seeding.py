@@ -14,7 +14,7 @@ from conicdesign.designs import assignments
 from conicdesign.designs.demands import Demands, cut
 from conicdesign.designs.tilt import Tilt
 from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
-from conicdesign.linalg import Array, components, indicator, psd_factor
+from conicdesign.linalg import Array, Shares, components, indicator, psd_factor
 from conicdesign.problem.block import Block, Nonlinear
 from conicdesign.tolerances import AUDITED, SATISFIED, TIE
 
@@ -25,8 +25,9 @@ _CUTS = 200
 """The most rows that are added to find a first list within the nonlinear constraints."""
 
 
-def first_list(block: Block, factors: Array, relaxed: Array, q: float, deadline: float) -> Mixture:
+def first_list(block: Block, factors: Array, relaxed: Array, q: Shares, deadline: float) -> Mixture:
     """A list near the ``relaxed`` factor. If it is not feasible, it came closest."""
+    q = 0.5 if np.all(q * (1 - q) == 0) else q  # A certain treatment is alone, and is never listed.
     mixture = _made_feasible(_drawn(block, factors, relaxed, q), deadline)
     if not mixture.feasible and ENUMERATED < len(relaxed) <= EXHAUSTED:
         mixture = _made_feasible(_drawn(block, factors, relaxed, q, EXHAUSTED), -np.inf)
@@ -79,7 +80,7 @@ def _cut_off(mixture: Mixture, broken: Nonlinear) -> Mixture:
 
 
 def _drawn(
-    block: Block, factors: Array, relaxed: Array, q: float, small: int = ENUMERATED
+    block: Block, factors: Array, relaxed: Array, q: Shares, small: int = ENUMERATED
 ) -> Mixture:
     """All assignments of a ``small`` block, or else Gaussian draws that are mended to the counts.
 
@@ -103,18 +104,18 @@ def _drawn(
     return Mixture(block, factors, demands, g[:0], features, state).extended(g, 1.0)
 
 
-def _with_implied_counts(block: Block, relaxed: Array, q: float) -> Block:
+def _with_implied_counts(block: Block, relaxed: Array, q: Shares) -> Block:
     """Where uncorrelated groups make up a fixed count, each group's own count is fixed too."""
     if (counts := block.counts) is None:
         return block
     groups = indicator(components(sparse.csr_array(np.abs(relaxed @ relaxed.T) > AUDITED))).T
     fixed = counts.matrix[counts.lower == counts.upper]
     parts = (fixed[:, None] * groups.toarray()).reshape(-1, len(relaxed))
-    totals = expected_count(q, parts.sum(axis=1))
+    totals = expected_count(1.0, np.sum(q * parts, axis=1))
     new = (
         (totals % 1 == 0)
         & (totals > 0)
-        & (totals < np.repeat(q * fixed.sum(1), groups.shape[0]) - TIE)
+        & (totals < np.repeat(np.sum(q * fixed, 1), groups.shape[0]) - TIE)
     )
     sides = (np.append(side, totals[new]) for side in (counts.lower, counts.upper))
     return replace(block, counts=Counts(np.vstack([counts.matrix, parts[new]]), *sides))
@@ -130,7 +131,9 @@ def _candidates(demands: Demands, relaxed: Array, seed: int, count: int | None =
         root @ vectors.T.astype(np.float32)
     )
     numbers = random.random((count, len(counts)))
-    return assignments.round_to_counts(latent + float(ndtri(demands.q)), counts, demands.q, numbers)
+    return assignments.round_to_counts(
+        latent + np.float32(ndtri(demands.q)), counts, demands.q, numbers
+    )
 
 
 def _made_feasible(mixture: Mixture, deadline: float) -> Mixture:

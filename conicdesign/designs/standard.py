@@ -48,10 +48,17 @@ def complete(problem: Problem, *, q: float | None = None, count: int | None = No
 def stratified(problem: Problem, strata: Any, *, q: Any = None) -> Design:
     """Randomise completely within each stratum, and independently across them.
 
-    ``strata`` is a label per unit, or lists of ids. A Series ``q`` may differ between strata.
+    ``strata`` is a label per unit, or lists of ids. A Series ``q`` may differ between strata,
+    and be 0 or 1 for some units within one.
     """
     means = _probabilities(problem, q)
     codes = problem._units.groups(strata, "The stratum")
+    apart = codes + np.where(means % 1 == 0, 1 + means, 0) * (codes.max() + 1)
+    codes = (
+        codes
+        if np.all(means == means[np.unique(codes, return_index=True)[1]][codes])
+        else np.unique(apart, return_inverse=True)[1]
+    )
     shares = _one_per_group(problem, means, codes)
     parts = [randomized_count(*pair) for pair in zip(members(codes), shares, strict=True)]
     return exchangeable(problem, "stratified", parts)
@@ -127,7 +134,12 @@ def exchangeable(problem: Problem, method: str, parts: Sequence[Exchangeable]) -
 def common_q(problem: Problem, q: float | None) -> float:
     """The given probability of treatment, or else the problem's."""
     check_problem(problem)
-    if q is None and problem._share.cost:
+    if q is None and np.ndim(problem._share.q):
+        raise InputError(
+            "This design has one probability for all, and the problem's differ by unit. Use "
+            "bernoulli(problem) or stratified(problem, strata) (--method bernoulli or stratified)."
+        )
+    if q is None and problem._share.priced:
         raise InputError(
             "The problem's SoftBudget leaves q open. Choose it with q=solve(problem).q "
             "(--budget in its place)."
@@ -137,6 +149,8 @@ def common_q(problem: Problem, q: float | None) -> float:
 
 def _probabilities(problem: Problem, q: Any) -> Array:
     check_problem(problem)
+    if q is None and np.ndim(problem._share.q):
+        return problem._share.q
     if np.ndim(q) == 0 and not isinstance(q, Mapping):
         return np.full(len(problem.intervention_units), common_q(problem, q))
     column = problem._units.column(q, "q")

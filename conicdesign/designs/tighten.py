@@ -58,6 +58,11 @@ def tighten(
             f"A {design.method} design has no certificate to tighten. Tighten an optimised one, "
             "and compare with its certificate.variance_bound."
         )
+    if design.problem._bounded_freely:
+        raise InputError(
+            "With arms, or probabilities that money chooses, the bound cannot be tightened. Leave "
+            "that out, or fix the probabilities with Budget (--probability)."
+        )
     if design.method == "exact":
         return design
     if (size := np.bincount(design.certificate._proof.program.labels).max()) > LISTED_SIZE:
@@ -101,7 +106,7 @@ def _tightened(best: Certificate, means: Means) -> Certificate:
 def _broken(proof: Proof) -> Array:
     found = []
     for block, factor in zip(proof.program.blocks, map(np.asarray, proof.factors), strict=True):
-        cuts = broken_cuts(factor @ factor.T, proof.program.q, _BROKEN, _NEW)
+        cuts = broken_cuts(factor @ factor.T, proof.program.means[block.shocks], _BROKEN, _NEW)
         found.append(np.column_stack([cuts[:, 0], block.shocks[cuts[:, 1:]]]))
     return np.vstack(found)
 

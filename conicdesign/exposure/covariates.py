@@ -10,7 +10,8 @@ import scipy.linalg
 from scipy import sparse
 
 from conicdesign import memory
-from conicdesign.errors import InputError
+from conicdesign.display import unused_name
+from conicdesign.errors import InputError, listing
 from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers, group_codes
 from conicdesign.linalg import (
@@ -38,6 +39,11 @@ class Covariates:
         numbers, categories = [np.zeros((len(table), 0))], [np.zeros((len(table), 0), int)]
         for name, given in table.items():
             column, what = as_numbers(given), f"The covariate {name!r}"
+            if column.isna().any():
+                raise InputError(
+                    f"{what} is missing (NaN) for {listing(column.index[column.isna()])}. Fill it "
+                    "in, or have it filled and marked with fill_blanks(table) (--fill-blanks)."
+                )
             if pd.api.types.is_numeric_dtype(column):
                 numbers.append(finite_numbers(column, what))
                 check_numbers(numbers[-1], what)
@@ -78,6 +84,32 @@ class Covariates:
         dense = np.hstack([numbers, *(matrix.toarray() for matrix in dummies)])
         rest = column_basis(_directions(dense, residualize(absorbed, dense)))
         return sparse.hstack([absorbed, *_localize(rest)], format="csr")
+
+
+def fill_blanks(covariates: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """The covariates with their blanks filled, so that no unit is lost.
+
+    A number becomes its column's mean, and a new column ``<name>_blank`` marks where. A category
+    gets the level ``"(blank)"``. That is valid for anything measured before the treatment.
+
+    Examples
+    --------
+    >>> cd.fill_blanks(pd.DataFrame({"age": [20, None, 40]})).to_dict("list")
+    {'age': [20.0, 30.0, 40.0], 'age_blank': [0.0, 1.0, 0.0]}
+    """
+    table = pd.DataFrame(covariates).copy()
+    for name, given in pd.DataFrame(covariates).items():
+        blank, known = given.isna(), as_numbers(given.dropna())
+        if blank.all():
+            raise InputError(f"The covariate {name!r} is blank for every unit. Leave it out.")
+        if blank.any() and pd.api.types.is_numeric_dtype(known):
+            values = finite_numbers(known, f"The covariate {name!r}")
+            check_numbers(values, f"The covariate {name!r}")
+            table[name] = given.astype(object).mask(blank, values.mean()).astype(float)
+            table[unused_name(f"{name}_blank", table.columns)] = blank.astype(float)
+        elif blank.any():
+            table[name] = given.astype(object).mask(blank, "(blank)").astype("category")
+    return table
 
 
 def as_numbers(column: pd.Series) -> pd.Series:

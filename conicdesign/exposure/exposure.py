@@ -13,7 +13,7 @@ from conicdesign import memory
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_number, listing
 from conicdesign.exposure import edges, spatial
-from conicdesign.exposure.units import INTERVENTION, OUTCOME, Units, finite_numbers
+from conicdesign.exposure.units import INTERVENTION, OUTCOME, Units, finite_numbers, group_codes
 from conicdesign.linalg import Array, Sparse, indicator
 
 logger = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ class Exposure(Summarized):
     """Who is exposed to whom: outcome unit i gets the exposure xᵢ = Σₖ Wᵢₖ·gₖ.
 
     Build one with a ``from_`` method. Each takes ``normalize=True`` to divide every row by its
-    sum, which turns a count of treated neighbours into a share.
+    sum, which turns a count of treated neighbours into a share. Exposures add, subtract and scale.
 
     Attributes
     ----------
@@ -197,22 +197,40 @@ class Exposure(Summarized):
     def from_coordinates(
         cls,
         coordinates: Any,
-        radius: float,
+        radius: float | tuple[float, float] | None = None,
         *,
         sources: Any = None,
+        weights: Any = None,
+        nearest: int | None = None,
         metric: str = "great-circle",
         normalize: bool = False,
     ) -> Self:
         """Expose each unit to the others within ``radius``, or to the ``sources`` that are.
 
-        With ``metric="great-circle"`` the two columns are latitude and longitude in degrees (the
-        other way round if they are named so), or there is one column of geopoints. The radius is
-        then in km. With ``"planar"`` any number of columns are Euclidean coordinates, in the
-        radius's own unit. ``sources`` is such a table of the places that are treated, if those
-        are others. A source with a unit's own id and place is that unit, and no neighbour.
+        Parameters
+        ----------
+        coordinates
+            With ``metric="great-circle"``, latitude and longitude in degrees (the other way round
+            if they are named so), or one column of geopoints. Distances are then in km. With
+            ``"planar"``, any number of Euclidean coordinates.
+        radius
+            A distance, or a ring such as ``(2, 4)``: over 2 and up to 4. One from 0 includes 0.
+        sources
+            Such a table of the places that are treated, if those are others. A source with a
+            unit's own id and place is that unit, and no neighbour.
+        weights
+            What each source counts for, such as its population.
+        nearest
+            Only this many of the nearest, and any that tie with the last. It needs no radius.
+
+        Examples
+        --------
+        >>> line = pd.DataFrame({"x": [0, 1, 3, 7]})
+        >>> cd.Exposure.from_coordinates(line, (1, 4), metric="planar").matrix.sum(axis=1)
+        array([1., 1., 3., 1.])
         """
         check_choice("metric", metric, ("great-circle", "planar"))
-        radius = check_number("radius", radius, 0)
+        ring = spatial.check_ring(radius, nearest)
         place = spatial.on_plane if metric == "planar" else spatial.on_sphere
         rows, table = _places(coordinates, OUTCOME)
         columns, others = _places(coordinates if sources is None else sources, INTERVENTION)
@@ -222,13 +240,28 @@ class Exposure(Summarized):
         origins = points if sources is None else place(others)
         if origins.shape[1] != points.shape[1]:
             raise InputError("The sources need as many columns as the coordinates.")
-        matrix = spatial.neighbours(
-            points, origins, radius if metric == "planar" else spatial.chord(radius)
-        )
         own = columns.find(rows.canonical_ids)
-        (same,) = np.nonzero((own >= 0) & (points == origins[own]).all(axis=1))
-        itself = sparse.csr_array((np.ones(len(same)), (same, own[same])), matrix.shape)
-        return cls._build(rows, columns, matrix - itself, normalize)
+        own[(own < 0) | (points != origins[own]).any(axis=1)] = -1
+        ends = ring if metric == "planar" else tuple(map(spatial.chord, ring))
+        matrix = spatial.neighbours(points, origins, ends, own, nearest)
+        if weights is not None:
+            matrix = matrix * finite_numbers(columns.column(weights, "The weight"), "The weight")
+        return cls._build(rows, columns, matrix, normalize)
+
+    @classmethod
+    def from_membership(
+        cls, groups: pd.Series, intervention_units: Iterable[Any] | None = None
+    ) -> Self:
+        """Expose each unit to the one that it belongs to, as a household to its village.
+
+        As ``other={"direct": ...}`` this makes a household's direct effect that of its village.
+        """
+        if not isinstance(groups, pd.Series):
+            raise InputError("Expected a Series with each outcome unit's group, indexed by its id.")
+        group_codes(groups, "The group")
+        table = pd.DataFrame({"unit": groups.index, "group": groups.to_numpy()})
+        listed = groups.unique() if intervention_units is None else intervention_units
+        return cls.from_edges(table, groups.index, listed)
 
     @classmethod
     def _build(
@@ -290,6 +323,61 @@ class Exposure(Summarized):
         """The exposure x = W·g of each outcome unit under the assignment ``g``."""
         values = finite_numbers(self._columns.column(g, "The assignment"), "The assignment")
         return self._rows.series(self._weights @ values, "exposure")
+
+    def scaled(self, *, outcome: Any = None, intervention: Any = None) -> Self:
+        """With each row, or each column, times a value by id."""
+        weights = self._weights
+        if outcome is not None:
+            weights = (
+                weights * finite_numbers(self._rows.column(outcome, "outcome"), "outcome")[:, None]
+            )
+        if intervention is not None:
+            weights = weights * finite_numbers(
+                self._columns.column(intervention, "intervention"), "intervention"
+            )
+        return self._build(self._rows, self._columns, weights, False)
+
+    def __add__(self, other: "Exposure") -> Self:
+        """By id. One of the two may leave out units that the other has."""
+        if not isinstance(other, Exposure):
+            return NotImplemented
+        wide = self if sum(self.shape) >= sum(other.shape) else other
+        narrow = other if wide is self else self
+        total = wide._weights + narrow._on(wide._rows, wide._columns, "The exposure that is added")
+        return self._build(wide._rows, wide._columns, total, False)
+
+    def __sub__(self, other: "Exposure") -> Self:
+        return self + -other if isinstance(other, Exposure) else NotImplemented
+
+    def __mul__(self, factor: float) -> Self:
+        if np.ndim(factor):
+            raise InputError(
+                "To scale an Exposure by id, name the side: W.scaled(intervention=values)."
+            )
+        return self._build(
+            self._rows, self._columns, self._weights * check_number("The factor", factor), False
+        )
+
+    __rmul__, __array_ufunc__, __pandas_priority__ = __mul__, None, 5000
+
+    def __truediv__(self, factor: float) -> Self:
+        return self * (1 / factor)
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def _on(self, rows: Units, columns: Units, what: str) -> Sparse:
+        """The weights among more units."""
+        if not self._rows.labelled and (rows.labelled or columns.labelled):
+            raise InputError(
+                f"{what} has no ids, but W does, and data is never matched by position. Pass an "
+                "Exposure or a DataFrame."
+            )
+        if not self._rows.labelled and self.shape != (shape := (len(rows), len(columns))):
+            raise InputError(f"{what} has shape {self.shape}, but W has {shape}.")
+        down = indicator(rows.locate(self.outcome_units, what), len(rows))
+        across = indicator(columns.locate(self.intervention_units, what), len(columns))
+        return sparse.csr_array(down.T @ self.matrix @ across)
 
     def _facts(self) -> dict[str, str]:
         return {

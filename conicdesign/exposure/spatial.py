@@ -1,15 +1,19 @@
 """Places, and which are within a radius of each other."""
 
 import re
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from conicdesign import memory
-from conicdesign.errors import InputError, listing, warn
+from conicdesign.errors import InputError, check_count, check_number, listing, warn
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse
+from conicdesign.tolerances import TIE
 
 EARTH_RADIUS_KM = 6371.0088  # The IUGG mean radius.
 
@@ -20,19 +24,46 @@ _AXES = {
 """What tells each in the words of a name: first the strong clue, then the weak."""
 
 
-def neighbours(points: Array, sources: Array, radius: float) -> Sparse:
-    """The 0/1 matrix of each point's sources at most ``radius`` away."""
+def check_ring(radius: Any, nearest: int | None) -> tuple[float, float]:
+    """The inner and the outer distance."""
+    if nearest is not None:
+        check_count("nearest", nearest)
+    if radius is None and nearest is None:
+        raise InputError("Give a radius or nearest= (--radius or --nearest).")
+    if np.ndim(radius) == 0:
+        return 0.0, np.inf if radius is None else check_number("radius", radius, 0)
+    ends = [check_number("radius", end, 0, closed=True) for end in radius]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(
+            f"A ring is a smaller and a larger distance, such as 2 and 4, not {listing(ends)}."
+        )
+    return ends[0], ends[1]
+
+
+def neighbours(
+    points: Array, sources: Array, ring: Sequence[float], own: Array, nearest: int | None
+) -> Sparse:
+    """The 0/1 matrix of each point's sources within the ring, less its ``own`` (or −1)."""
     from scipy.spatial import KDTree
 
-    tree, other = KDTree(points), KDTree(sources)
+    tree, (inner, outer) = KDTree(sources), ring
+    reach = np.full(len(points), float(outer))
+    if nearest is not None:
+        skipped = tree.query_ball_point(points, inner, return_length=True) if inner else own >= 0
+        ranks = np.minimum(nearest + skipped, len(sources))
+        distances = tree.query(points, [*range(1, ranks.max() + 1)])[0]
+        reach = np.minimum(reach, distances[np.arange(len(points)), ranks - 1] * (1 + TIE))
     memory.require(
-        6 * tree.count_neighbors(other, radius),
+        6.0 * tree.query_ball_point(points, reach, return_length=True).sum(),
         "Listing every pair of units within the radius",
         "Use a smaller radius.",
     )
-    pairs = tree.sparse_distance_matrix(other, radius, output_type="ndarray")
-    shape = len(points), len(sources)
-    return sparse.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=shape)
+    found = tree.query_ball_point(points, reach)
+    down = np.repeat(np.arange(len(points)), [*map(len, found)])
+    across = np.fromiter(chain.from_iterable(found), int, len(down))
+    shape, kept = (len(points), len(sources)), across != own[down]
+    matrix = sparse.csr_array((np.ones(kept.sum()), (down[kept], across[kept])), shape)
+    return matrix - matrix * neighbours(points, sources, (0, inner), own, None) if inner else matrix
 
 
 def chord(kilometres: float) -> float:

@@ -200,16 +200,32 @@ class Units:
 
         If ``partial``, units may be left out, and get −1.
         """
+        labels, codes = self._labels(groups, what, partial), np.full(len(self), -1)
+        codes[self.find(labels.index)] = group_codes(labels, what)
+        return codes
+
+    def by_group(self, groups: Any, values: Any, what: str) -> tuple[Array, pd.Series]:
+        """Each unit's group number or −1, and one of ``values`` for each group, by its label."""
+        codes = self.groups(groups, "The stratum", partial=True)
+        names = text_keys(pd.Index(self._labels(groups, what, True), tupleize_cols=False)).unique()
+        given = pd.Series(dict(values) if isinstance(values, Mapping) else values)
+        keys = text_keys(given.index)
+        if keys.has_duplicates or set(keys) != set(names):
+            odd = keys.symmetric_difference(names).union(keys[keys.duplicated()])
+            raise InputError(
+                f"{what} must be given once for each stratum, and is not for {listing(odd)}."
+            )
+        return codes, pd.Series(finite_numbers(given, what), keys)[names]
+
+    def _labels(self, groups: Any, what: str, partial: bool) -> pd.Series:
+        """Those of the units that are named, in canonical order."""
         if _is_list_of_groups(groups):
             lists = [list(group) for group in groups]
             ids = as_index([unit for group in lists for unit in group], what)
             groups = pd.Series(np.repeat(range(len(lists)), [len(g) for g in lists]), index=ids)
         table = self.label(groups, what)
         present = self.column(pd.Series(True, index=table.index), what, partial=partial).notna()
-        codes = np.full(len(self), -1)
-        labels = self.column(table.astype(object), what, partial=partial)
-        codes[present.to_numpy()] = group_codes(labels[present.to_numpy()], what)
-        return codes
+        return self.column(table.astype(object), what, partial=partial)[present.to_numpy()]
 
     def series(self, values: Array, name: str | None = None) -> pd.Series:
         """Canonical values, labelled and in the user's order."""

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.constraints.base import Constraint
-from conicdesign.constraints.budget import Budget, sets_share
+from conicdesign.constraints.budget import Budget
 from conicdesign.constraints.count import FixedCount
+from conicdesign.constraints.share import sets_share
 from conicdesign.errors import InfeasibleError, InputError, check_number
 from conicdesign.planning.named import several
 from conicdesign.problem.problem import Problem, check_problem
@@ -60,7 +61,11 @@ def constraint_curve(
 def _without_share(constraint: Constraint) -> list[Constraint]:
     """What remains of a constraint once it no longer sets q. A count still fixes the total."""
     if isinstance(constraint, FixedCount) and constraint.count is not None:
-        total = [] if constraint.strata is None else [FixedCount(label=constraint.label)]
+        total = (
+            []
+            if constraint.strata is None or constraint._by_stratum
+            else [FixedCount(label=constraint.label)]
+        )
         return [replace(constraint, count=None), *total]
     return [] if sets_share(constraint) else [constraint]
 

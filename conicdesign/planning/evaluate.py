@@ -67,11 +67,14 @@ class Evaluation(Summarized):
         certificate's ``cost`` counts as variance.
         """
         certificate, means = self.design.certificate, self.design._moments.means
-        other_controls = self.design.problem.expected_exposure and np.ptp(means) >= TIE
+        problem = self.design.problem
+        stated = problem._share.fixed and np.allclose(means, problem._share.q, rtol=0, atol=TIE)
+        other_controls = problem.expected_exposure and np.ptp(means) >= TIE and not stated
         if self._analysis.formula is not None or other_controls:
             return math.nan
         if certificate is None:
             budget = [Budget(float(means[0]))] if np.ptp(means) < TIE else []
+            budget = [Budget(problem.q)] if stated else budget
             try:
                 certificate = solve(
                     self.design.problem.replace(constraints=budget),

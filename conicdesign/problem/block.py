@@ -9,7 +9,7 @@ import numpy as np
 from conicdesign.constraints.base import Convex
 from conicdesign.constraints.cones import Cones
 from conicdesign.constraints.rows import Counts
-from conicdesign.linalg import Array
+from conicdesign.linalg import Array, Shares
 from conicdesign.problem.limits import Limits
 from conicdesign.tolerances import AUDITED, FEASIBLE
 
@@ -28,7 +28,7 @@ class Nonlinear:
     label: str
     convex: Convex
     places: Array
-    variance: float
+    variance: Shares
     price: float = 0.0
     floor: float = 0.0
     allowance: float = 0.0
@@ -37,8 +37,10 @@ class Nonlinear:
         self, correlation: Any, allowance: Any = None
     ) -> tuple[list[Any], Callable[[], Array]]:
         """CVXPY constraints on that submatrix, and what reads their multiplier."""
+        import cvxpy as cp
+
         allowance = self.allowance if allowance is None else allowance
-        return self.convex.cones.compile(self.variance * correlation, allowance)
+        return self.convex.cones.compile(cp.multiply(self.variance, correlation), allowance)
 
     def halfspace(self, y: Array, size: int) -> tuple[Array, float, float]:
         """D, d and m of the row <D, C> ≤ d + m·(t − allowance) that the multiplier y stands for."""
@@ -49,7 +51,7 @@ class Nonlinear:
 
     def excess(self, factor: Array) -> tuple[float, float]:
         """By how much C = FF' passes the loosened limits, and their scale."""
-        sigma = self.variance * factor[self.places] @ factor[self.places].T
+        sigma = self.variance * (factor[self.places] @ factor[self.places].T)
         return self.convex.worst(sigma, self.allowance)
 
     def violation(self, factor: Array) -> float:

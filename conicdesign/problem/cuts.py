@@ -19,31 +19,38 @@ _SIGNS = np.array([[1, 1, -1], [-1, -1, -1], [-1, 0, 0], [-1, 0, 0]], float)
 """For each kind, the weights of Σᵢⱼ, Σᵢₖ and Σⱼₖ."""
 
 LIMITS = np.array([[0, 1, -1], [1, -3, 3], [0, 0, 1], [1, -2, 1]], float)
-"""And the limit on their sum, as the coefficients of 1, q and q²."""
+"""And the limit on their sum at a common q, as the coefficients of 1, q and q²."""
 
 
-def cut_rows(cuts: Array, q: float, size: int) -> Rows:
-    """The cuts as limits on Σ."""
-    kind, i, j, k = cuts.T
-    owner, upper = np.tile(np.arange(len(cuts)), 3), LIMITS[kind] @ [1, q, q**2]
+def cut_rows(cuts: Array, q: Array) -> Rows:
+    """The cuts as limits on Σ, for shocks with the means q."""
+    (kind, i, j, k), size = cuts.T, len(q)
+    owner, products = (
+        np.tile(np.arange(len(cuts)), 3),
+        np.array([q[i] * q[j], q[i] * q[k], q[j] * q[k]]),
+    )
+    upper = np.choose(kind, [q[i], 1 - q[i] - q[j] - q[k], 0, 1 - q[i] - q[j]])
+    upper = upper - np.sum(_SIGNS[kind].T * products, axis=0)
     terms = owner, np.concatenate([i, i, j]), np.concatenate([j, k, k]), _SIGNS[kind].T.ravel()
     return Rows.of_terms(np.full(len(cuts), -np.inf), upper, size, terms)
 
 
-def broken_cuts(correlation: Array, q: float, least: float, most: int) -> Array:
-    """The ``most`` that C breaks furthest, by over ``least``, with at most two for each pair."""
-    size, limits = len(correlation), LIMITS @ [1, q, q**2] / (q * (1 - q))
-    C, found, excesses = correlation.astype(np.float32), [NO_CUTS], [np.zeros(0)]
+def broken_cuts(correlation: Array, q: Array, least: float, most: int) -> Array:
+    """The ``most`` that C breaks furthest, by over ``least``, with one of a kind for each pair."""
+    size, sd, found, excesses = len(q), np.sqrt(q * (1 - q)), [NO_CUTS], [np.zeros(0)]
+    both = (correlation * np.outer(sd, sd) + np.outer(q, q)).astype(np.float32)
     for j in range(size - 1):
-        later, shared = np.arange(j + 1, size), C[j] + C[j + 1 :]
-        apex, third = shared.argmax(axis=1), shared.argmin(axis=1)
-        own = np.full(len(later), j)
-        for kind, shocks in enumerate(((apex, own, later), (third, own, later))):
-            value = _SIGNS[kind, 0] * shared[later - j - 1, shocks[0]] - C[j, later]
+        later = np.arange(j + 1, size)
+        own, pair, shared = 0 * later + j, both[j, later], both[j] + both[j + 1 :] - both.diagonal()
+        apex, third, rest = shared.argmax(axis=1), shared.argmin(axis=1), q[j] + q[later] - 1
+        for kind, shocks, excess in (
+            (0, (apex, own, later), shared[later - j - 1, apex] - pair),
+            (1, (third, own, later), rest - shared[later - j - 1, third] - pair),
+            (2, (own, later, later), -pair),
+            (3, (own, later, later), rest - pair),
+        ):
             found.append(np.column_stack([0 * own + kind, *shocks]))
-            excesses.append(value - limits[kind])
-        found.append(np.column_stack([0 * own + 2 + (q > 0.5), own, later, later]))
-        excesses.append(-C[j, later] - limits[2:].min())
+            excesses.append(excess / np.mean(sd**2))
     cuts, excess = np.vstack(found), np.concatenate(excesses)
     cuts[cuts[:, 0] == 1, 1:] = np.sort(cuts[cuts[:, 0] == 1, 1:], axis=1)
     order = np.argsort(-excess, kind="stable")[: np.sum(excess > least)]

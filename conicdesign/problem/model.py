@@ -107,6 +107,15 @@ class Model:
         merge = indicator(source)
         return replace(self, exposures=tuple(sparse.csc_array(w @ merge) for w in self.exposures))
 
+    def scaled(self, scale: Array) -> Self:
+        """With each column times its ``scale``."""
+        if np.all(scale == 1):
+            return self
+        exposures = tuple(sparse.csc_array(w @ sparse.diags_array(scale)) for w in self.exposures)
+        for matrix in exposures:
+            matrix.eliminate_zeros()
+        return replace(self, exposures=exposures)
+
     def check_identified(self) -> None:
         """Refuse a model in which no design could estimate every coefficient."""
         for name, matrix in zip(self.names, self.exposures, strict=True):

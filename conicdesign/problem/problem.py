@@ -13,15 +13,15 @@ from pandas.api.types import is_numeric_dtype
 from scipy import sparse
 
 from conicdesign.constraints.base import Constraint
-from conicdesign.constraints.budget import treated_share
 from conicdesign.constraints.count import fixes_total
 from conicdesign.constraints.scope import Scope
+from conicdesign.constraints.share import treated_share
 from conicdesign.display import Summarized, unused_name
 from conicdesign.errors import InputError, check_choice, check_number, listing
 from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import ByUnit
-from conicdesign.linalg import Array, Sparse, indicator
+from conicdesign.linalg import Array, Shares, Sparse
 from conicdesign.problem.model import Model
 from conicdesign.problem.program import Program, ask
 from conicdesign.problem.split import SPLITS, build_program
@@ -88,14 +88,16 @@ class Problem(Summarized):
         self._covariates = self._read_covariates(covariates)
         self._intercept = bool(intercept)
         self._constraints = _labelled(constraints)
-        self._share = treated_share(self._constraints, len(self._units))
+        self._share = treated_share(self._constraints, self._units)
         if isinstance(blocks, str):
             check_choice("blocks", blocks, SPLITS)
         self._blocks = blocks if isinstance(blocks, str) else self._units.groups(blocks, "blocks")
         check_choice("target", target, TARGETS)
         self._target, self._expected_exposure = target, bool(expected_exposure)
         self._model = self._build_model()
-        dict(ask(self._constraints, "_links", Scope._of(self._units, self._share.q)))
+        scope = Scope._of(self._units, self._share.q)
+        dict(ask(self._constraints, "_links", scope))
+        self._check_merges(scope)
 
     @property
     def exposure(self) -> Exposure:
@@ -108,9 +110,9 @@ class Problem(Summarized):
         return self._p
 
     @property
-    def q(self) -> float | None:
-        """The probability of treatment, or None if :func:`solve` is to choose it."""
-        return self._share.q if self._share.fixed else None
+    def q(self) -> float | pd.Series | None:
+        """The probability of treatment, by unit if it differs, or None if :func:`solve` chooses."""
+        return self._labelled(self._share.q) if self._share.fixed else None
 
     @property
     def outcome_units(self) -> pd.Index:
@@ -169,12 +171,32 @@ class Problem(Summarized):
         return type(self)(**(arguments | changes))
 
     def _program(
-        self, q: float, constraints: Mapping[str, Constraint] | None = None, whole: bool = False
+        self, q: Shares, constraints: Mapping[str, Constraint] | None = None, whole: bool = False
     ) -> Program:
         constraints = self._constraints if constraints is None else constraints
         return build_program(
             self._model, self._units, constraints, q, "exact" if whole else self._blocks
         )
+
+    def _labelled(self, q: Shares) -> float | pd.Series:
+        return self._units.series(q, "q") if isinstance(q, np.ndarray) else q
+
+    def _check_merges(self, scope: Scope) -> None:
+        purse = self._share.purse
+        stated = np.where(purse.low < purse.high, -1, purse.low) if purse else scope._targets
+        for label, groups in ask(self._constraints, "_merges", scope):
+            for group in np.split(groups.indices, groups.indptr[1:-1]):
+                if len(group) and np.ptp(stated[group]) > NEGLIGIBLE:
+                    raise InputError(
+                        f"Constraint {label!r} gives one assignment to "
+                        f"{listing(self._units.canonical_ids[group])}, whose probabilities differ. "
+                        "Make them equal, or split the group."
+                    )
+
+    @property
+    def _bounded_freely(self) -> bool:
+        """Whether the upper bound must do without the constraints on Σ."""
+        return self._share.purse is not None
 
     def _charge(self, q: Any) -> Any:
         """What each q costs, in variance."""
@@ -183,6 +205,8 @@ class Problem(Summarized):
     @property
     def _whole_shares(self) -> Array | None:
         """The q to choose from, if a fixed total allows only whole numbers of units."""
+        if self._share.fixed or self._share.purse:
+            return None
         most = math.floor(self._share.q * len(self._units) + TIE)
         whole = most and fixes_total(self.constraints)
         return np.arange(1, most + 1) / len(self._units) if whole else None
@@ -198,7 +222,7 @@ class Problem(Summarized):
         """The model, perhaps with ``added`` covariates and on some ``rows`` only.
 
         ``expected`` has a column for the mean of each exposure on those rows. By default it is
-        that under any common probability of treatment.
+        that under the stated probabilities, or any common one.
         """
         matrices = [self.exposure._weights, *(other._weights for other in self._other.values())]
         if self.target == "gate":
@@ -210,7 +234,8 @@ class Problem(Summarized):
             covariates |= Covariates.of(pd.DataFrame(table).iloc[keep])
         if self.expected_exposure:
             if expected is None:
-                expected = np.column_stack([matrix.sum(axis=1) for matrix in matrices])[keep]
+                q = self._share.q if self._share.fixed and np.ndim(self._share.q) else 1.0
+                expected = np.column_stack([(matrix * q).sum(axis=1) for matrix in matrices])[keep]
             covariates |= Covariates.of(pd.DataFrame(expected))
         model = Model(
             (self.target, *self._other),
@@ -254,17 +279,7 @@ class Problem(Summarized):
                     "and intervention_units= (--units alone)."
                 )
             return self._own_treatment
-        other = _as_exposure(value)
-        if not other._rows.labelled and (rows.labelled or columns.labelled):
-            raise InputError(
-                f"{what} has no ids, but W does, and data is never matched by position. Pass an "
-                "Exposure or a DataFrame."
-            )
-        if not other._rows.labelled and other.shape != self.exposure.shape:
-            raise InputError(f"{what} has shape {other.shape}, but W has {self.exposure.shape}.")
-        down = indicator(rows.locate(other.outcome_units, what), len(rows))
-        across = indicator(columns.locate(other.intervention_units, what), len(columns))
-        return Exposure(rows, columns, sparse.csr_array(down.T @ other.matrix @ across))
+        return Exposure(rows, columns, _as_exposure(value)._on(rows, columns, what))
 
     def _facts(self) -> dict[str, str]:
         covariates = ["intercept"] * self.intercept + [

@@ -9,14 +9,24 @@ import numpy as np
 from scipy import sparse
 
 from conicdesign.constraints.base import Constraint, Convex, blame
-from conicdesign.constraints.budget import sets_share
 from conicdesign.constraints.cones import Cones
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
+from conicdesign.constraints.share import sets_share
+from conicdesign.constraints.spending import Spending
 from conicdesign.errors import TooLargeError
 from conicdesign.exposure.units import Units
-from conicdesign.linalg import Array, Sparse, gather, indicator, members
+from conicdesign.linalg import (
+    Array,
+    Shares,
+    Sparse,
+    collapsed,
+    gather,
+    indicator,
+    members,
+    typical_variance,
+)
 from conicdesign.problem.block import LISTED_SIZE, Block, Nonlinear, PricedRows
 from conicdesign.problem.cuts import NO_CUTS, cut_rows
 from conicdesign.problem.flatten import flat_rows
@@ -32,7 +42,8 @@ class Program:
     Attributes
     ----------
     model
-        In terms of shocks: unit k takes shock ``source[k]``.
+        In terms of shocks: unit k takes shock ``source[k]``. Where q differs by unit, its
+        columns are times ``scale``, as are the rows, so that solvers see one ``variance``.
     labels
         The block of each shock.
     exact
@@ -47,7 +58,7 @@ class Program:
 
     units: Units
     constraints: Mapping[str, Constraint]
-    q: float
+    q: Any
     model: Model
     source: Array
     labels: Array
@@ -56,10 +67,24 @@ class Program:
     allowances: Mapping[str, float] = field(default_factory=dict)
     cuts: Array = field(default_factory=lambda: NO_CUTS)
 
-    @property
+    @cached_property
     def variance(self) -> float:
-        """q(1−q), the diagonal of Σ."""
-        return self.q * (1 - self.q)
+        """q(1−q), or its mean."""
+        return typical_variance(self.q)
+
+    @cached_property
+    def means(self) -> Array:
+        """Each shock's probability of treatment."""
+        return shock_means(self.q, self.source)
+
+    @cached_property
+    def scale(self) -> Array:
+        """Σ = variance·diag(scale)·C·diag(scale). It is 0 where treatment is certain."""
+        return shock_scale(self.q, self.source)
+
+    def shares(self, block: Block) -> Shares:
+        """The probabilities of a block's shocks."""
+        return collapsed(self.means[block.shocks])
 
     @cached_property
     def scope(self) -> Scope:
@@ -75,7 +100,9 @@ class Program:
     def rows(self) -> Rows:
         """All the rows, on the shocks."""
         stated = Rows.stack(list(self.stated.values()), len(self.units)).merged(self.source)
-        return Rows.stack([stated, cut_rows(self.cuts, self.q, len(self.labels))], len(self.labels))
+        return Rows.stack([stated, cut_rows(self.cuts, self.means)], len(self.labels)).scaled(
+            self.scale
+        )
 
     @cached_property
     def penalties(self) -> dict[str, Penalty]:
@@ -90,7 +117,10 @@ class Program:
     def priced(self) -> dict[str, Rows]:
         """Their rows, on the shocks."""
         inner = {label: penalty._inner for label, penalty in self.penalties.items()}
-        return {label: rows.merged(self.source) for label, rows in ask(inner, "_rows", self.scope)}
+        return {
+            label: rows.merged(self.source).scaled(self.scale)
+            for label, rows in ask(inner, "_rows", self.scope)
+        }
 
     @cached_property
     def owners(self) -> Array:
@@ -138,14 +168,15 @@ class Program:
         convex: list[list[Nonlinear]] = [[] for _ in groups]
         for label, limits in self.nonlinear.items():
             own = self.source[limits.units]
-            b = self.labels[own[0]]
-            convex[b].append(self._nonlinear(label, limits, np.searchsorted(groups[b], own)))
+            b, scale = self.labels[own[np.argmax(self.scale[own])]], self.scale[own]
+            places = np.searchsorted(groups[b], own) * (scale > 0)
+            convex[b].append(self._nonlinear(label, limits, places, np.outer(scale, scale)))
         for label, soft in priced.items():
             for b, own, flat in flat_rows(soft, self.labels):
                 give, places = 1 / (soft.norms[own] * self.variance), np.arange(len(groups[b]))
                 sides = soft.lower[own] * give, soft.upper[own] * give
                 cones = Cones.of_rows(flat / self.variance, *sides, give)
-                convex[b].append(self._nonlinear(label, PricedRows(places, cones), places))
+                convex[b].append(self._nonlinear(label, PricedRows(places, cones), places, 1.0))
         linear: dict[int, Limits] = {}
         for b, own, flat in flat_rows(rows, self.labels):
             scale = rows.norms[own] * self.variance
@@ -158,12 +189,14 @@ class Program:
             for b, shocks in enumerate(groups)
         ]
 
-    def _nonlinear(self, label: str, convex: Convex, places: Array) -> Nonlinear:
+    def _nonlinear(self, label: str, convex: Convex, places: Array, scale: Shares) -> Nonlinear:
         if (penalty := self.penalties.get(label)) is None:
-            return Nonlinear(label, convex, places, self.variance)
+            return Nonlinear(label, convex, places, self.variance * scale)
         price = penalty.price * self.variance / self.model.shape[0] ** (1 / self.model.p)
         allowance = self.allowances.get(label, 0.0)
-        return Nonlinear(label, convex, places, self.variance, price, penalty._floor, allowance)
+        return Nonlinear(
+            label, convex, places, self.variance * scale, price, penalty._floor, allowance
+        )
 
     def _require_listable(self) -> None:
         """Only a list of assignments keeps counts, so a block too large for one is not solved."""
@@ -173,6 +206,11 @@ class Program:
             return
         for label, links in ask(self.constraints, "_links", self.scope, True):
             wide = np.diff(links.indptr).max(initial=0) > LISTED_SIZE
+            if wide and isinstance(self.constraints[label], Spending):
+                raise TooLargeError(
+                    f"{label!r} can hold in every draw for up to {LISTED_SIZE:,} units, and there "
+                    f"are {size:,}. Leave out every_draw=True (--every-draw)."
+                )
             if wide and not len(self.constraints[label]._counts(self.scope)):
                 raise TooLargeError(
                     f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and {label!r} "
@@ -202,13 +240,28 @@ class Program:
         answers = [counts for _, counts in ask(self.constraints, "_counts", self.scope)]
         counts = Counts.stack(answers, len(self.units))
         merged = sparse.csc_array(counts.matrix @ indicator(self.source))
-        return Counts(merged, counts.lower, counts.upper)
+        certain, merged = merged @ (self.means == 1), sparse.csc_array(merged * (self.scale > 0))
+        merged.eliminate_zeros()
+        return Counts(merged, counts.lower - certain, counts.upper - certain)
 
     def _counts_in(self, shocks: Array) -> Counts | None:
         own, (matrix,) = gather([self._counts.matrix], shocks)
         return (
             Counts(matrix, self._counts.lower[own], self._counts.upper[own]) if len(own) else None
         )
+
+
+def shock_means(q: Shares, source: Array) -> Array:
+    """From those of the units, which are the same within a shock."""
+    means = np.zeros(source.max() + 1)
+    means[source] = q
+    return means
+
+
+def shock_scale(q: Shares, source: Array) -> Array:
+    """Each shock's standard deviation over the typical one."""
+    means = shock_means(q, source)
+    return np.sqrt(means * (1 - means) / typical_variance(q))
 
 
 def ask(
@@ -219,6 +272,14 @@ def ask(
         with blame(label):
             answer = getattr(constraint, method)(*arguments)
         yield label, answer
+
+
+def joins(
+    constraints: Mapping[str, Constraint], scope: Scope, source: Array, sharing: bool
+) -> Sparse:
+    """The rows of shocks that must be in one block. A certain treatment joins nothing."""
+    random = sparse.diags_array(1.0 * (scope._variances > 0))
+    return stacked(constraints, "_links", scope, sharing) @ random @ indicator(source)
 
 
 def stacked(

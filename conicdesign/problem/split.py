@@ -4,16 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from conicdesign.constraints.base import Constraint
-from conicdesign.constraints.budget import sets_share
 from conicdesign.constraints.correlation import Together
 from conicdesign.constraints.scope import Scope
+from conicdesign.constraints.share import sets_share
 from conicdesign.exposure.units import Units
-from conicdesign.linalg import Array, Sparse, components, indicator, pooled
+from conicdesign.linalg import Array, Shares, Sparse, components, indicator, pooled
 from conicdesign.problem.block import LISTED_SIZE
 from conicdesign.problem.model import CONIC_SIZE, DENSE_ORDER, Model
-from conicdesign.problem.program import Program, stacked
+from conicdesign.problem.program import Program, joins, shock_scale, stacked
 
 SPLITS = ("auto", "exact", "components")
 
@@ -22,25 +23,35 @@ _POOL = 100
 
 
 def build_program(
-    model: Model, units: Units, constraints: Mapping[str, Constraint], q: float, blocks: str | Array
+    model: Model,
+    units: Units,
+    constraints: Mapping[str, Constraint],
+    q: Shares,
+    blocks: str | Array,
 ) -> Program:
     """The problem at q. ``blocks`` is one of ``SPLITS``, or a label per unit."""
     scope, named = Scope._of(units, q), blocks if isinstance(blocks, str) else None
     source = components(stacked(constraints, "_merges", scope))
-    model, merge = model.merged(source), indicator(source)
+    scale = shock_scale(q, source)
+    model, merge = model.merged(source).scaled(scale), indicator(source) @ sparse.diags_array(scale)
 
-    def split(joins: Sparse) -> tuple[Array, Array]:
+    def split(links: Sparse) -> tuple[Array, Array]:
         """The blocks that lose nothing, and those that were asked for."""
-        exact = components(model.reach, model.covariate_reach, joins)
+        exact = components(model.reach, model.covariate_reach, links)
         if not isinstance(blocks, str):
-            return exact, components(indicator(blocks).T @ merge, joins)
+            return exact, components(indicator(blocks).T @ merge, links)
         whole = np.bincount(exact) <= (len(exact) if blocks == "exact" else CONIC_SIZE)
-        return exact, components(model.reach, joins, indicator(exact).T.tocsr()[whole])
+        return exact, components(model.reach, links, indicator(exact).T.tocsr()[whole])
 
-    exact, labels = split(stacked(constraints, "_links", scope) @ merge)
+    exact, labels = split(joins(constraints, scope, source, False))
     if np.bincount(labels).max() > LISTED_SIZE and named in (None, "auto"):
-        apart = split(stacked(constraints, "_links", scope, True) @ merge)[1]
-        labels = pooled(apart, _POOL) if np.bincount(apart).max() <= LISTED_SIZE else labels
+        apart = split(joins(constraints, scope, source, True))[1]
+        if np.bincount(apart).max() <= LISTED_SIZE:
+            labels, random = apart.copy(), scale > 0
+            labels[random] = (
+                apart.max() + 1 + pooled(np.unique(apart[random], return_inverse=True)[1], _POOL)
+            )
+            labels = components(indicator(labels).T)
 
     lossless = components(indicator(exact).T, indicator(labels).T).max() == labels.max()
     program = Program(units, constraints, q, model, source, labels, bool(lossless))

@@ -47,11 +47,16 @@ def attempt(
 ) -> tuple[Certificate, list[BlockReport]]:
     """Solve the program. Raises :class:`Infeasible` if no feasible matrix was found."""
     model, largest = program.model, np.bincount(program.labels).max()
-    if len(program.labels) < len(program.source):
+    if len(program.labels) < len(program.source) or not program.scale.all():
         try:
             model.check_identified()
         except InputError as error:
-            raise InputError(f"Once the units that go together are merged: {error}") from None
+            after = (
+                "the units that go together are merged"
+                if program.scale.all()
+                else "the units of certain treatment are set aside"
+            )
+            raise InputError(f"Once {after}: {error}") from None
     if isinstance(means.solver, Solver):
         means.solver.require(largest, largest)
     if program.penalties and program.sharing:

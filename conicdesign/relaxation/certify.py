@@ -14,9 +14,18 @@ from conicdesign.certificates.proof import Proof
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
+from conicdesign.display import span
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.exposure import as_square
-from conicdesign.linalg import Array, components, indicator, psd_factor
+from conicdesign.linalg import (
+    Array,
+    Shares,
+    collapsed,
+    components,
+    indicator,
+    psd_factor,
+    typical_variance,
+)
 from conicdesign.problem.block import allowances
 from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
@@ -46,7 +55,7 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
     """
     check_problem(problem)
     sigma = canonical_covariance(problem, covariance)
-    q = _implied_q(problem, sigma) if problem.q is None else problem.q
+    q = problem._share.q if problem._share.fixed else _implied_q(problem, sigma)
     breaches = dict(_breaches(problem, sigma, q))
     violation = float(max(0.0, *breaches.values()))
     faults = "; ".join(f"{fault} (by {by:.2g})" for fault, by in breaches.items() if by > AUDITED)
@@ -66,10 +75,13 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
     return replace(solve(whole).certificate, lower_bound=0.0, violation=violation, problem=problem)
 
 
-def _holding(problem: Problem, sigma: Array, q: float) -> Program:
+def _holding(problem: Problem, sigma: Array, q: Shares) -> Program:
     """A program whose blocks hold all of Σ's correlations. Unsplit, its bound is tightest."""
     program = problem._program(q, whole=len(sigma) <= JOINED_ORDER)
-    related = sparse.csr_array(np.abs(sigma) > TIE * program.variance) @ indicator(program.source)
+    random = program.scale[program.source] > 0
+    related = sparse.csr_array(
+        (np.abs(sigma) > TIE * program.variance) & random & random[:, None]
+    ) @ indicator(program.source)
     labels = components(indicator(program.labels).T, related)
     return replace(program, labels=labels, sparse=False, exact=program.exact or not labels.any())
 
@@ -80,16 +92,26 @@ def _certified(problem: Problem, program: Program, factors: list[Array]) -> Cert
         best = attempt(problem, program, Means(Settings(problem.p, AUDITED)))[0]._proof
     except Infeasible:
         raise explain(problem) from None
-    witnesses = None if problem.q else solve(problem).certificate._proof.witnesses
+    witnesses = None
+    if problem._bounded_freely or not problem._share.fixed:
+        own = solve(problem).certificate._proof
+        witnesses = own.witnesses or (
+            [replace(own, factors=())] if problem._bounded_freely else own.witnesses
+        )
     proof = Proof(program, factors, best.multipliers, best.c, witnesses)
     return certificate_of(problem, proof, *proof.bounds())
 
 
-def _breaches(problem: Problem, sigma: Array, q: float) -> Iterator[tuple[str, float]]:
+def _breaches(problem: Problem, sigma: Array, q: Shares) -> Iterator[tuple[str, float]]:
     """Each way to be infeasible, and by how much Σ is so on the scale of correlations."""
-    variance, units = q * (1 - q), np.arange(len(sigma))
-    yield f"its diagonal is not q(1−q) = {variance:g}", np.abs(np.diag(sigma) / variance - 1).max()
+    variance, units = typical_variance(q), np.arange(len(sigma))
+    yield (
+        f"its diagonal is not q(1−q) = {span(q * (1 - q))}",
+        np.abs(np.diag(sigma) - q * (1 - q)).max() / variance,
+    )
     yield "it is not positive semidefinite", -np.linalg.eigvalsh(sigma)[0] / variance
+    if purse := problem._share.purse:
+        yield "it costs more than the total", purse.costs @ np.full(len(units), q) / purse.total - 1
 
     scope = Scope._of(problem._units, q, np.zeros_like(units))
     moments = Covariance(units, np.full(len(units), q), [DenseBlock(units, sigma)])
@@ -105,10 +127,12 @@ def _breaches(problem: Problem, sigma: Array, q: float) -> Iterator[tuple[str, f
 
 def shock_factors(program: Program, sigma: Array) -> list[Array]:
     """For each block, a factor of the correlations in the units' Σ."""
-    first, correlation = np.unique(program.source, return_index=True)[1], sigma / program.variance
-    return [
-        psd_factor(correlation[np.ix_(*[first[b.shocks]] * 2)], NEGLIGIBLE) for b in program.blocks
-    ]
+    first, scale = (
+        np.unique(program.source, return_index=True)[1],
+        np.where(program.scale > 0, program.scale, np.inf),
+    )
+    correlation = sigma[np.ix_(first, first)] / np.outer(scale, scale) / program.variance
+    return [psd_factor(correlation[np.ix_(b.shocks, b.shocks)], NEGLIGIBLE) for b in program.blocks]
 
 
 def canonical_covariance(problem: Problem, covariance: Any) -> Array:
@@ -127,8 +151,15 @@ def canonical_covariance(problem: Problem, covariance: Any) -> Array:
     return (sigma + sigma.T) / 2
 
 
-def _implied_q(problem: Problem, sigma: Array) -> float:
+def _implied_q(problem: Problem, sigma: Array) -> Shares:
     """The allowed q that is nearest to Σ's own."""
+    if purse := problem._share.purse:
+        own = np.clip(0.5 - np.sqrt(np.maximum(0.25 - np.diag(sigma), 0)), purse.low, purse.high)
+        return collapsed(
+            np.where(purse.low < purse.high, own[purse.low < purse.high].mean(), own)
+            if purse.equal
+            else own
+        )
     variance = float(np.clip(np.diag(sigma).mean(), NEGLIGIBLE, 0.25))
     q, whole = 0.5 - math.sqrt(0.25 - variance), problem._whole_shares
     if 1 - q <= problem._share.q and problem._charge(1 - q) < problem._charge(q):

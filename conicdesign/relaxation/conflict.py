@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from conicdesign.constraints.base import Constraint
-from conicdesign.constraints.budget import treated_share
 from conicdesign.constraints.penalty import Penalty
+from conicdesign.constraints.share import sets_share, treated_share
 from conicdesign.errors import InfeasibleError, NotFoundError, SolverError, listing
+from conicdesign.linalg import Shares
 from conicdesign.problem.block import Block
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
@@ -20,9 +21,9 @@ from conicdesign.relaxation.share import GRID, depends_on_q
 from conicdesign.tolerances import FEASIBLE
 
 
-def explain(problem: Problem) -> InfeasibleError | SolverError:
+def explain(problem: Problem, bought: Shares | None = None) -> InfeasibleError | SolverError:
     """The error for a problem without a solution, found by dropping constraints one at a time."""
-    share = problem._share
+    share = problem._share if bought is None else problem._share._replace(q=bought, fixed=True)
     constraints = {k: c for k, c in problem._constraints.items() if not isinstance(c, Penalty)}
     if not _infeasible(problem, constraints, share.q):
         if sharing := problem._program(share.q).sharing:
@@ -44,11 +45,14 @@ def explain(problem: Problem) -> InfeasibleError | SolverError:
         if _infeasible(problem, rest, share.q):
             conflict = rest
     # What sets q is part of the conflict if the rest can hold without it.
-    size = len(problem.intervention_units)
-    q = treated_share(conflict, size).q
-    if q != share.q and not _infeasible(problem, conflict, q):
-        setter = next(k for k, c in constraints.items() if treated_share({k: c}, size).q == share.q)
-        conflict = {k: c for k, c in constraints.items() if k in conflict or k == setter}
+    setters = [
+        k for k, c in constraints.items() if sets_share(c) or getattr(c, "count", None) is not None
+    ]
+    if setters and not set(setters) & set(conflict) and not _infeasible(problem, conflict, 0.5):
+        if not np.ndim(share.q) and bought is None:
+            own = {k: treated_share({k: constraints[k]}, problem._units).q for k in setters}
+            setters = [k for k, q in own.items() if q == share.q][:1]
+        conflict = {k: c for k, c in constraints.items() if k in conflict or k in setters}
     if len(conflict) == 1:
         message = f"No design can meet the constraint {listing(conflict)}. Loosen or remove it."
     else:
@@ -56,14 +60,16 @@ def explain(problem: Problem) -> InfeasibleError | SolverError:
             f"The constraints {listing(conflict, len(conflict))} conflict: no design meets them "
             "all, and without any one of them the others can hold. Loosen or remove one."
         )
-    if not problem._share.fixed and depends_on_q(problem._program(problem._share.q, conflict)):
+    if not share.fixed and depends_on_q(problem._program(share.q, conflict)):
         message += " Only a grid of q was tried. If one works, set it with Budget (--budget)."
     return InfeasibleError(message, conflict)
 
 
-def _infeasible(problem: Problem, constraints: Mapping[str, Constraint], q: float) -> bool:
+def _infeasible(problem: Problem, constraints: Mapping[str, Constraint], q: Shares) -> bool:
     """Whether they are proved to conflict at q, and at each one tried below if q is left free."""
-    searched = not problem._share.fixed and depends_on_q(problem._program(q, constraints))
+    searched = not (problem._share.fixed or problem._share.purse) and depends_on_q(
+        problem._program(q, constraints)
+    )
     shares = q * GRID[::-1] if searched else [q]
     return all(_refuted(problem._program(share, constraints)) for share in shares)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from conicdesign.criterion.objective import Cell, best_whitening, worst_case_variance
-from conicdesign.display import Summarized
+from conicdesign.display import Summarized, span
 from conicdesign.errors import InputError, TooLargeError, warn
 from conicdesign.linalg import Array, exponent, indicator, psd_factor, unit_rows
 from conicdesign.problem.problem import Problem, check_problem
@@ -60,9 +60,9 @@ class ConicModel(Summarized):
         return self._subject.intervention_units
 
     @property
-    def q(self) -> float:
-        """The probability of treatment."""
-        return self._program.q
+    def q(self) -> float | pd.Series:
+        """The probability of treatment, by unit if it differs."""
+        return self._subject._labelled(self._program.q)
 
     @property
     def exact(self) -> bool:
@@ -76,7 +76,9 @@ class ConicModel(Summarized):
                 "The model has no solution: it is infeasible, or model.problem.solve() is yet to "
                 "run."
             )
-        factor = unit_rows(psd_factor(self.covariance.value))
+        program = self._program
+        scale = program.scale[program.source[program.units.rank], None]
+        factor = scale * unit_rows(psd_factor(self.covariance.value))
         return pd.DataFrame(self._program.variance * factor @ factor.T, self.units, self.units)
 
     def recentered(self) -> Self:
@@ -93,12 +95,14 @@ class ConicModel(Summarized):
         places = sparse.block_diag([1 + cone.C for cone in model.cones]).toarray()
         lifted = sparse.block_diag([cone.lifted for cone in model.cones]).toarray()
         order = np.argsort(np.concatenate([block.shocks for block in program.blocks]))
+        scale = program.scale[program.source[program.units.rank]]
         down, across = np.triu_indices(sigma.shape[0])
         at = tuple(order[program.source[program.units.rank[side]]] for side in (down, across))
         entries = indicator(places[at], model.x.size + 1).tocsc()[:, 1:] @ model.x - lifted[at]
         constraints = [
             *model.constraints.values(),
-            sigma[down, across] / program.variance == entries,
+            sigma[down, across] / program.variance
+            == cp.multiply(scale[down] * scale[across], entries),
         ]
 
         unit = program.variance**a * model.unit
@@ -117,7 +121,7 @@ class ConicModel(Summarized):
     def _facts(self) -> dict[str, str]:
         return {
             "covariance": "{0:,} by {0:,}".format(len(self.units)),
-            "p, q": f"{self._subject.p:g}, {self.q:.4g}",
+            "p, q": f"{self._subject.p:g}, {span(self._program.q)}",
             "constraints": ", ".join(self._program.constraints) or "none",
             "variance": "exact" if self.exact else "local",
         }
@@ -155,8 +159,8 @@ def conic_model(problem: Problem, *, around: pd.DataFrame | Array | None = None)
             f"A CVXPY model takes up to {SOLVERS['scs'].largest_cone // 2:,} intervention units, "
             f"and there are {size:,}. Model a part, or state your limits with Custom or Linear."
         )
-    best = solve(problem) if problem.q is None or (local and around is None) else None
-    program = problem._program(best.q if best else problem._share.q)
+    best = solve(problem) if not problem._share.fixed or (local and around is None) else None
+    program = problem._program(best._program.q if best else problem._share.q)
     if problem._split:
         program = replace(program, labels=0 * program.labels, exact=True, sparse=False)
     if best and local and around is None:

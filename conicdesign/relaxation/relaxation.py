@@ -12,7 +12,7 @@ from conicdesign.certificates.certificate import Certificate
 from conicdesign.certificates.factors import Factor, correlation_entries, correlation_rows
 from conicdesign.covariance import Covariance, CovarianceBlock
 from conicdesign.criterion.objective import worst_case_variance
-from conicdesign.display import Summarized
+from conicdesign.display import Summarized, span
 from conicdesign.linalg import Array, exponent
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
@@ -25,13 +25,13 @@ from conicdesign.tolerances import AUDITED
 class _Factored(CovarianceBlock):
     shocks: Array
     factor: Factor
-    variance: float
+    sd: Array
 
     def covariance(self) -> Array:
-        return self.variance * correlation_rows(self.factor, slice(None))
+        return np.outer(self.sd, self.sd) * correlation_rows(self.factor, slice(None))
 
     def entries(self, first: Array, second: Array) -> Array:
-        return self.variance * correlation_entries(self.factor, first, second)
+        return self.sd[first] * self.sd[second] * correlation_entries(self.factor, first, second)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,9 +67,9 @@ class Relaxation(Summarized):
         return worst_case_variance(self.objective, len(self.problem.outcome_units), self.problem.p)
 
     @property
-    def q(self) -> float:
-        """The probability of treatment."""
-        return self._program.q
+    def q(self) -> float | pd.Series:
+        """The probability of treatment, by unit if it differs."""
+        return self.problem._labelled(self._program.q)
 
     @property
     def c(self) -> pd.Series:
@@ -123,15 +123,15 @@ class Relaxation(Summarized):
         proof = self.certificate._proof
         program = proof.program
         blocks = [
-            _Factored(block.shocks, factor, program.variance)
+            _Factored(block.shocks, factor, program.variance**0.5 * program.scale[block.shocks])
             for block, factor in zip(program.blocks, proof.factors, strict=True)
         ]
-        return Covariance(program.source, np.full(len(program.labels), self.q), blocks)
+        return Covariance(program.source, program.means, blocks)
 
     @cached_property
     def _constraints(self) -> pd.DataFrame:
         measured = prices.measure(
-            self.problem._constraints, self.problem._units, self.q, self._moments
+            self.problem._constraints, self.problem._units, self._program.q, self._moments
         )
         return prices.as_table(measured).join(prices.shadow_prices(self.certificate))
 
@@ -142,7 +142,7 @@ class Relaxation(Summarized):
             "worst-case variance": f"{self.worst_case_variance:.5g}",
             **({"cost": f"{cost:.5g}"} if cost else {}),
             "certified gap": f"{self.certificate.gap:.1e}",
-            "p, q": f"{self.problem.p:g}, {self.q:.4g}",
+            "p, q": f"{self.problem.p:g}, {span(self._program.q)}",
             "blocks": f"{len(blocks):,}, of up to {blocks['size'].max():,} units "
             f"({', '.join(sorted(set(blocks['solver'])))})",
         }

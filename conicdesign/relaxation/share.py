@@ -52,10 +52,9 @@ def choose_share(
     if not provable or not varies or (best := solve_at(q)) is None:
         return q, [] if provable else None
 
-    # Without constraints there is no face, so this witness holds at every q.
-    free = attempt(problem, replace(best._program, constraints={}), means._replace(solver="dual"))
+    free = _free(best, means)  # Without constraints there is no face, so it holds at every q.
     for _ in range(_PROBES):
-        known = [free[0], *(found.certificate for found in solved.values() if found)]
+        known = [free, *(found.certificate for found in solved.values() if found)]
         at = spans(problem, [certificate._proof for certificate in known])
         totals = np.array([_totals(certificate, at) for certificate in known])
         doubtful = float(at[1, totals.max(axis=0).argmin()])
@@ -66,13 +65,21 @@ def choose_share(
     return q, [replace(known[i]._proof, factors=()) for i in _needed(totals)]
 
 
-def covered(relaxation: Relaxation, witnesses: Sequence[Proof] | None) -> Relaxation:
+def covered(relaxation: Relaxation, witnesses: Sequence[Proof] | None, means: Means) -> Relaxation:
     """The relaxation, with a certificate that covers the choice of q."""
+    if relaxation.problem._bounded_freely:
+        constrained = any(block.constrained for block in relaxation._program.blocks)
+        witnesses = [replace(_free(relaxation, means)._proof, factors=())] if constrained else []
     if witnesses is None:
         return relaxation
     proof = replace(relaxation.certificate._proof, witnesses=witnesses)
     bounds = _bounds(relaxation.certificate)
     return replace(relaxation, certificate=certificate_of(relaxation.problem, proof, *bounds))
+
+
+def _free(relaxation: Relaxation, means: Means) -> Certificate:
+    program = replace(relaxation._program, constraints={})
+    return attempt(relaxation.problem, program, means._replace(solver="dual"))[0]
 
 
 def _bounds(certificate: Certificate) -> tuple[float, float]:

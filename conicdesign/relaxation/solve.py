@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from conicdesign.errors import check_number, deadline_after, listing, warn
-from conicdesign.linalg import exponent
+from conicdesign.linalg import Shares, exponent
 from conicdesign.problem.model import JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.problem.program import Program
@@ -21,6 +21,7 @@ from conicdesign.relaxation.routes import barrier
 from conicdesign.relaxation.routes.base import Infeasible, Settings
 from conicdesign.relaxation.routes.solvers import Solver, solver_named
 from conicdesign.relaxation.share import choose_share, covered
+from conicdesign.relaxation.spending import best_buy
 
 logger = logging.getLogger(__name__)
 
@@ -77,26 +78,29 @@ def solve(
     return solve_by(problem, means)
 
 
-def solve_by(problem: Problem, means: Means) -> Relaxation:
-    """:func:`solve`, once its arguments are checked."""
+def solve_by(problem: Problem, means: Means, margin: float | None = None) -> Relaxation:
+    """:func:`solve`, once its arguments are checked. ``margin`` is the money to keep back."""
 
-    @cache
-    def at(q: float) -> Relaxation | None:
+    def solved(q: Shares) -> Relaxation | None:
         try:
             return Relaxation(problem, *attempt(problem, problem._program(q), means))
         except Infeasible:
             return None
 
-    q, witnesses = (problem.q, None) if problem.q else choose_share(problem, at, means)
+    share, q, witnesses = problem._share, problem._share.q, None
+    at: Any = solved if share.fixed or share.purse else cache(solved)
+    if share.purse:
+        q = best_buy(problem, margin or share.purse.margins()[0], means.settings)
+    elif not share.fixed:
+        q, witnesses = choose_share(problem, at, means)
     if (relaxation := at(q)) is None:
-        raise explain(problem)
+        raise explain(problem, q if share.purse else None)
     own_choice = isinstance(means.solver, str) and not means.settings.expired
     if own_choice and (whole := _rejoined(relaxation)):
-        joined = Relaxation(
-            problem, *attempt(problem, whole, means), covered(relaxation, witnesses)
-        )
+        split = covered(relaxation, witnesses, means)
+        joined = Relaxation(problem, *attempt(problem, whole, means), split)
         relaxation = max(relaxation, joined, key=lambda found: found.objective)
-    own_gap, relaxation = relaxation.certificate.gap, covered(relaxation, witnesses)
+    own_gap, relaxation = relaxation.certificate.gap, covered(relaxation, witnesses, means)
     _warn_of_gaps(relaxation, own_gap, means.settings)
     if isinstance(solver := means.solver, Solver) and (solver.options or not solver.tunable):
         blocks = relaxation.blocks
@@ -114,7 +118,7 @@ def _rejoined(split: Relaxation) -> Program | None:
     costly = not split._program.exact and split.certificate.gap > _COSTLY * exponent(p)
     if problem._split != "auto" or not costly or split._program.penalties:
         return None
-    whole = problem._program(split.q, whole=True)
+    whole = problem._program(split._program.q, whole=True)
     size = np.linalg.norm(np.bincount(whole.labels), 3)
     hard = math.isinf(p) or any(block.constrained for block in split._program.blocks)
     if size > (500 if hard else JOINED_ORDER if p in (1, 2) else 1_000) or len(whole.rows) > 500:

@@ -15,12 +15,12 @@ def values(rows, sigma):
     return np.bincount(rows.owner, rows.weight * sigma[rows.first, rows.second], len(rows))
 
 
-@pytest.mark.parametrize("q", [0.1, 0.5, 0.7])
+@pytest.mark.parametrize("q", [0.1, 0.5, 0.7, np.array([0.4, 0.3, 0.6])])
 def test_each_inequality_holds_for_every_design_and_is_attained(q):
     from scipy.optimize import linprog
 
     cuts = np.array(list(product(range(len(LIMITS)), *[range(3)] * 3)))
-    rows, x = cut_rows(cuts, q, 3), np.array(list(product((0, 1), repeat=3))) - q
+    rows, x = cut_rows(cuts, q + np.zeros(3)), np.array(list(product((0, 1), repeat=3))) - q
     each = np.array([values(rows, np.outer(one, one)) for one in x]).T
     most = [-linprog(-v, A_eq=np.vstack([np.ones(8), x.T]), b_eq=[1, 0, 0, 0]).fun for v in each]
     assert (most <= rows.upper + 1e-12).all()
@@ -32,11 +32,13 @@ def test_the_most_broken_inequality_is_found(seed, q):
     correlation = 4 * random_covariance(6, np.random.default_rng(seed))
 
     def worst(cuts):
-        rows = cut_rows(cuts, q, 6)
+        rows = cut_rows(cuts, np.full(6, q))
         return np.max(values(rows, correlation) - rows.upper / (q - q * q), initial=0)
 
     every = np.array(list(product(range(4), *[range(6)] * 3)))
-    assert worst(broken_cuts(correlation, q, 0, 1)) == pytest.approx(worst(every), abs=1e-5)
+    assert worst(broken_cuts(correlation, np.full(6, q), 0, 1)) == pytest.approx(
+        worst(every), abs=1e-5
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The exact method")

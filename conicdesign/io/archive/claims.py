@@ -14,11 +14,12 @@ from conicdesign.designs.design import Design
 from conicdesign.designs.exact import hull_limit
 from conicdesign.designs.gaussian import Gaussian, Rounded, SparseGaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Part, Shifted
+from conicdesign.display import span
 from conicdesign.errors import InputError
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import Array, components, indicator, members
 from conicdesign.problem.block import allowances
-from conicdesign.problem.program import stacked
+from conicdesign.problem.program import joins, stacked
 from conicdesign.tolerances import AUDITED, TIE
 
 _MODESTY = 1e-4
@@ -109,21 +110,27 @@ def _means(part: Part) -> Array | float:
 def _subject_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     """A certificate for another q, or for more merged units, bounds another problem."""
     problem, program, moments = design.problem, claimed._proof.program, design._moments
-    if not np.allclose(moments.shock_means, program.q, rtol=0, atol=TIE):
-        yield f"is for q = {program.q:g}, but the design treats {moments.means.mean():.6g}"
-    if program.q > problem._share.q + TIE or (problem.q or program.q) > program.q + TIE:
-        yield f"is for q = {program.q:g}, which the problem's budget does not allow"
+    share, purse, q = problem._share, problem._share.purse, np.full(len(program.source), program.q)
+    if not np.allclose(moments.means, q, rtol=0, atol=TIE):
+        yield f"is for q = {span(q)}, but the design treats {span(moments.means)}"
+    low, high = (purse.low, purse.high) if purse else (share.q * share.fixed, share.q)
+    if np.any((q < low - TIE) | (q > high + TIE)) or (
+        purse and purse.costs @ q > purse.total * (1 + TIE)
+    ):
+        yield f"is for q = {span(q)}, which the problem's budget does not allow"
     source = components(stacked(problem._constraints, "_merges", program.scope))
     if not np.array_equal(source, program.source) or not np.array_equal(source, moments.source):
         yield "is for other merged units than the constraints ask for"
     for each in (program, *(witness.program for witness in claimed._proof.witnesses or ())):
-        links = [
-            stacked(each.constraints, "_links", each.scope, not each.exact) @ indicator(source)
-        ]
+        links = [joins(each.constraints, each.scope, source, not each.exact)]
         links += [each.model.reach, each.model.covariate_reach] * each.exact
         if components(indicator(each.labels).T, *links).max() != each.labels.max():
             yield "splits into blocks what belongs together"
-    if claimed._proof.witnesses is not None and not all(c._fixed_on for c in problem.constraints):
+    if (
+        claimed._proof.witnesses is not None
+        and not problem._bounded_freely
+        and not all(c._fixed_on for c in problem.constraints)
+    ):
         yield "covers other q, at which a constraint is not known"
 
 
@@ -175,7 +182,7 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
     if extra:
         holds = len(design._shifts) == len(proof.multipliers) and all(
             m.assumed is not None
-            and hull_limit(block, proof.program.q, m.assumed, design._shifts[b])[0]
+            and hull_limit(block, proof.program.shares(block), m.assumed, design._shifts[b])[0]
             <= m.assumed_limit + TIE * np.abs(m.assumed).sum()
             for b, block, m in extra
         )
@@ -214,7 +221,8 @@ def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
         if isinstance(part, Gaussian | SparseGaussian) and not len(proof.program.cuts):
             drawn = _times(part._factor, probes)
         elif design.method == "exact":
-            drawn = part.multiply(probes) / proof.program.variance
+            scale = proof.program.scale[shocks, None]
+            drawn = part.multiply(probes / scale) / scale / proof.program.variance
         else:
             continue
         if not np.allclose(

@@ -1,16 +1,18 @@
 """What an archive keeps of a constraint that was written as code."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
+
+import numpy as np
 
 from conicdesign.constraints.base import Constraint, Measurement
 from conicdesign.constraints.cones import Cones
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance
+from conicdesign.display import span
 from conicdesign.errors import InputError
-from conicdesign.linalg import Array, Sparse
+from conicdesign.linalg import Array, Shares, Sparse
 
 
 def _refuse(*_: Any) -> NoReturn:
@@ -40,7 +42,7 @@ class Recorded(Constraint):
     """The linear rows that a constraint stated at the design's q, and the units of any others."""
 
     stated: Rows
-    q: float
+    q: Shares
     nonlinear_units: Array | None
     label: str = "Recorded"
     cones: Cones | None = None
@@ -57,15 +59,15 @@ class Recorded(Constraint):
         return "covariance" if self.at_any_q else None
 
     def rows(self, scope: Scope) -> Rows:
-        if not self.at_any_q and not math.isclose(scope.q, self.q, rel_tol=1e-5):
+        if not self.at_any_q and not np.allclose(scope._q, self.q, rtol=1e-5, atol=0):
             raise InputError(
-                f"An archive holds no code, so it is known only at q = {self.q:g}. "
+                f"An archive holds no code, so it is known only at q = {span(self.q)}. "
                 "State it anew, with problem.replace(constraints=...)."
             )
         return self.stated
 
     def _links(self, scope: Scope, sharing: bool = False) -> Sparse:
-        return super()._links(replace(scope, q=self.q), sharing)
+        return super()._links(replace(scope, _q=self.q), sharing)
 
     def _convex(self, scope: Scope, priced: bool = False) -> _Lost | None:
         return None if self.nonlinear_units is None else _Lost(self.nonlinear_units, self.cones)

@@ -19,7 +19,7 @@ from conicdesign.io.archive.recorded import Recorded
 from conicdesign.io.archive.schema import NAMES, Record, pack, unpack
 from conicdesign.problem.cuts import NO_CUTS
 from conicdesign.problem.problem import Problem
-from conicdesign.problem.program import Program
+from conicdesign.problem.program import Program, shock_scale
 
 
 def record_design(design: Design) -> Record:
@@ -77,7 +77,7 @@ def _storable(
     convex = constraint._convex(scope, priced=penalty is not None)
     return Recorded(
         constraint._rows(scope),
-        scope.q,
+        scope._q,
         None if convex is None else convex.units,
         label,
         None if convex is None else convex.cones,
@@ -174,7 +174,7 @@ def _restore_proof(record: Record, problem: Problem, moments: Covariance) -> Pro
         problem._units,
         {} if record.get("free") else problem._constraints,
         record["q"],
-        problem._model.merged(moments.source),
+        problem._model.merged(moments.source).scaled(shock_scale(record["q"], moments.source)),
         moments.source,
         record["labels"],
         record["exact"],

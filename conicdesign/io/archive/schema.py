@@ -16,6 +16,7 @@ from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.linear import Linear
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Rows
+from conicdesign.constraints.spending import Spending
 from conicdesign.designs.gaussian import Gaussian, SparseGaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
 from conicdesign.io.archive.recorded import Recorded
@@ -24,12 +25,13 @@ Record = dict[str, Any]
 
 CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "Balance": (Balance, ("covariates", "max_ratio", "label")),
-    "Budget": (Budget, ("q", "at_most", "label")),
+    "Budget": (Budget, ("q", "at_most", "label", "strata")),
     "CorrelationBounds": (CorrelationBounds, ("lower", "upper", "pairs", "label")),
     "FixedCount": (FixedCount, ("strata", "count", "label")),
     "Independent": (Independent, ("groups", "label")),
     "Linear": (Linear, ("matrix", "lower", "upper", "units", "label")),
     "SoftBudget": (SoftBudget, ("cost", "label")),
+    "Spending": (Spending, ("costs", "total", "min_probability", "every_draw", "equal", "label")),
     "Together": (Together, ("groups", "label")),
     "Penalty": (Penalty, ("constraint", "price", "units", "label")),
     "Recorded": (
@@ -84,7 +86,7 @@ _KEYS = {
     "certificate": ("bounds", "violation", "q", "labels", "exact", "sparse", "c", "rows", "blocks"),
 }
 
-_OPTIONAL = {"cones", "at_any_q", "signed", "allowances", "cuts", "witnesses"}
+_OPTIONAL = {"strata", "cones", "at_any_q", "signed", "allowances", "cuts", "witnesses"}
 """Keys that may be absent, and then have their default."""
 
 
