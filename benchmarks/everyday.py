@@ -40,6 +40,7 @@ def studies(data: Path | None) -> dict[str, Callable[[], cd.Problem]]:
             networks.farmers(data).exposure, constraints=[cd.FixedCount()]
         ),
         "Karnataka, half treated in each village, balance over all": partial(_balanced, data),
+        "7,800 households around 650 villages, two rings, no draw over budget": _transfers,
         "45 units, p=3, a fixed total": partial(_small, 45, p=3),
         "12 units, a fixed total, a cap on the eigenvalues": partial(_small, 12, eigenvalues),
         "40 units, a fixed total, all correlations within 0.1": partial(_small, 40, *all_pairs),
@@ -65,6 +66,25 @@ def _places() -> cd.Problem:
     near, far = (1.0 * ((low < apart) & (apart <= low + 2)) for low in (0, 2))
     other = {"direct": "direct", "ring": far}
     return cd.Problem(near, other=other, constraints=[cd.FixedCount()])
+
+
+def _transfers() -> cd.Problem:
+    rng = np.random.default_rng(0)
+    villages, people = (
+        pd.DataFrame(rng.random((650, 2)) * 32),
+        pd.Series(rng.integers(200, 800, 650)),
+    )
+    home = pd.Series(np.arange(7_800) // 12)
+    households = pd.DataFrame(villages.to_numpy()[home] + rng.normal(0, 0.3, (7_800, 2)))
+    near, far = (
+        cd.Exposure.from_coordinates(
+            households, ring, sources=villages, weights=people, metric="planar"
+        )
+        for ring in ((0, 2), (2, 4))
+    )
+    other = {"direct": cd.Exposure.from_membership(home), "ring": far}
+    money = cd.Spending(people, 0.3 * people.sum(), every_draw=True)
+    return cd.Problem(near, other=other, constraints=[money], expected_exposure=True)
 
 
 def _friends() -> cd.Problem:

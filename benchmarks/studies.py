@@ -52,6 +52,22 @@ def _with_attrition(problem: cd.Problem, clusters: pd.Series) -> cd.Design:
     return replace(_optimal(problem), problem=found, certificate=None)
 
 
+def _with_eligibility(problem: cd.Problem, clusters: pd.Series) -> cd.Design:
+    q = np.random.default_rng(0).choice([0, problem.q, 1], len(clusters), p=[0.2, 0.77, 0.03])
+    constraints = [cd.Budget(pd.Series(q, clusters.index)), cd.FixedCount(clusters)]
+    return _optimal(problem, "mixture", constraints=constraints)
+
+
+def _with_money(problem: cd.Problem, clusters: pd.Series) -> cd.Design:
+    costs = pd.Series(1 + np.arange(len(clusters)) % 5, clusters.index)
+    money = cd.Spending(costs, 0.9 * problem.q * costs.sum(), every_draw=True)
+    return _optimal(problem, "mixture", constraints=[money])
+
+
+def _arms(problem: cd.Problem, *constraints: cd.Constraint) -> dict[str, Any]:
+    return {"arms": {"c": 0.7 - problem.q, "a": problem.q, "b": 0.3}, "constraints": constraints}
+
+
 KINDS: dict[str, Callable[[cd.Problem, pd.Series], cd.Design]] = {
     "Gaussian, p=2": lambda problem, _: _optimal(problem),
     "Bernoulli": lambda problem, _: cd.bernoulli(problem),
@@ -70,6 +86,15 @@ KINDS: dict[str, Callable[[cd.Problem, pd.Series], cd.Design]] = {
     ),
     "a fifth missing": _with_attrition,
     "any treated": lambda problem, _: cd.bernoulli(problem),
+    "some never treated": _with_eligibility,
+    "money": _with_money,
+    "three arms": lambda problem, _: _optimal(problem, **_arms(problem)),
+    "three arms, counts fixed": lambda problem, clusters: _optimal(
+        problem, "mixture", **_arms(problem, cd.FixedCount(clusters))
+    ),
+    "saturation": lambda problem, clusters: cd.saturation(
+        problem, clusters, problem.q * np.array([0.4, 1, 1.6]), fixed_count=True
+    ),
 }
 _USUAL = tuple(KINDS)[:7]
 _NO_MIXTURE = tuple(kind for kind in _USUAL if kind != "counts fixed")
@@ -91,6 +116,12 @@ def settings(data: Path | None) -> Iterator[Setting]:
         yield Setting(
             "villages", problem, units.cluster, kinds, {20: 3, 32: 3, 200: 1}.get(count, 2)
         )
+    _, exposure, units = networks.villages(25, 20, 5)
+    assert units is not None
+    problem = cd.Problem(exposure, other="direct", blocks=units.cluster)
+    yield Setting(
+        "villages, with eligibility, money or arms", problem, units.cluster, tuple(KINDS)[-5:], 5
+    )
     for count, size in ((10, 30), (100, 5)):
         groups = pd.Series(np.repeat(range(count), size))
         problem = cd.Problem(cd.Exposure.from_groups(groups, leave_out=True), other={})
@@ -142,7 +173,8 @@ def outcomes(study: Study) -> dict[str, cd.OutcomeModel]:
     clusters = pd.Series(pd.factorize(study.setting.clusters[ids])[0], ids)
 
     def effects(spillover: Any, direct: Any, scale: float = totals.max()) -> dict[str, Any]:
-        return {"spillover": spillover / scale} | dict.fromkeys(problem.other, direct)
+        each = {"spillover": spillover / scale} | dict.fromkeys(problem.other, direct)
+        return {f"{name}:a": value for name, value in each.items()} if problem.arms else each
 
     def varying(groups: pd.Series) -> cd.OutcomeModel:
         spillover, direct = (1 + 2 * groups.map(pd.Series(rng.normal(size=len(ids)))) for _ in "sd")

@@ -22,6 +22,7 @@ from .designs.standard import bernoulli as bernoulli
 from .designs.standard import cluster as cluster
 from .designs.standard import complete as complete
 from .designs.standard import from_assignments as from_assignments
+from .designs.standard import saturation as saturation
 from .designs.standard import stratified as stratified
 from .designs.tighten import tighten as tighten
 from .errors import ConicDesignError as ConicDesignError

@@ -69,6 +69,22 @@ class DenseBlock(CovarianceBlock):
 
 
 @dataclass(frozen=True, eq=False)
+class _OneArm(CovarianceBlock):
+    """A weighted sum of the indicators in a block of several arms."""
+
+    shocks: Array
+    whole: CovarianceBlock
+    weights: Array
+
+    def covariance(self) -> Array:
+        return self.multiply(np.eye(len(self.shocks)))
+
+    def multiply(self, vectors: Array) -> Array:
+        product = self.whole.multiply(np.kron(self.weights[:, None], vectors))
+        return np.tensordot(self.weights, product.reshape(len(self.weights), *vectors.shape), 1)
+
+
+@dataclass(frozen=True, eq=False)
 class Covariance:
     """The first two moments of an assignment.
 
@@ -164,6 +180,19 @@ class Covariance:
             if len(at):
                 values[at] = block.entries(self.place[first[at]], self.place[second[at]])
         return values
+
+    def by_arm(self, shares: Array) -> list["Covariance"]:
+        """Of the stacked indicators of all arms but the first, the moments of each arm's own."""
+        count = len(shares) - 1
+        source, size = np.split(self.source, count)[0], len(self.shock_means) // count
+        return [
+            Covariance(
+                source,
+                (arm == 0) + weights @ self.shock_means.reshape(count, size),
+                [_OneArm(np.split(b.shocks, count)[0], b, weights) for b in self.blocks],
+            )
+            for arm, weights in enumerate(np.vstack([-np.ones(count), np.eye(count)]))
+        ]
 
     def largest(self, weights: Array) -> float:
         """The same for the whole, with weights of at least zero on the units."""

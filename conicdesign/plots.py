@@ -56,7 +56,8 @@ def exposure(W: Exposure, ax: Any = None, *, max_units: int = 300) -> Any:
 def correlation(design: Design | Relaxation, ax: Any = None, *, max_units: int = 300) -> Any:
     """A heatmap of the correlations between assignments, ordered by block."""
     _check(design, Design, Relaxation)
-    moments, weights = design._moments, design.problem.exposure._weights
+    moments = design._by_arm[:2][-1] if isinstance(design, Design) else design._moments
+    weights = design.problem.exposure._weights
     units = _by_block(weights, moments.labels[moments.source])[:max_units]
     values = moments.entries(np.repeat(units, len(units)), np.tile(units, len(units))).reshape(
         len(units), -1

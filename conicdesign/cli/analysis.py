@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from conicdesign.io.files import Files
 
 _treatment = option(
-    "--treatment", metavar="COLUMN", help="In the assignment file. Default: treated."
+    "--treatment", metavar="COLUMN", help="In the assignment file. Default: treated, or arm."
 )
 
 
@@ -40,7 +40,7 @@ _treatment = option(
 @option("--out", type=FILE, required=True, help="A .csv, .tsv, .xlsx, .dta or .parquet file.")
 @force_option
 def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
-    """Draw the assignment, as columns unit and treated.
+    """Draw the assignment, as columns unit and treated, or arm.
 
     Draw once. Put the seed and the fingerprint in your pre-analysis plan.
 
@@ -53,10 +53,19 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
     cd.write_table(g, out, force=force)
     for note in design._notes():
         say(f"Note: {note}")
+    arms = {arm: (g == arm).sum() for arm in design.problem.arms or ()}
+    treated = sum([*arms.values()][1:]) if arms else g.sum()
+    by_arm = f" ({', '.join(f'{arm} {n:,}' for arm, n in arms.items())})" * bool(arms)
+    data = {
+        "seed": seed,
+        "fingerprint": design.fingerprint,
+        "n_treated": treated,
+        "n_units": len(g),
+    }
     return Result(
-        f"Treated:     {g.sum():,} of {len(g):,}\nSeed:        {seed}\n"
+        f"Treated:     {treated:,} of {len(g):,}{by_arm}\nSeed:        {seed}\n"
         f"Fingerprint: {design.fingerprint}",
-        {"seed": seed, "fingerprint": design.fingerprint, "n_treated": g.sum(), "n_units": len(g)},
+        data | ({"arms": arms} if arms else {}),
     )
 
 
@@ -68,6 +77,7 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
 @_treatment
 @option("--covariate", multiple=True, metavar="COLUMN", help="A further numeric control.")
 @option("--fixed-effect", multiple=True, metavar="COLUMN", help="A further categorical one.")
+@option("--fill-blanks", is_flag=True, help="Fill their blanks, and add an indicator for them.")
 @option("--drop-missing", is_flag=True, help="Leave out units whose outcome is missing.")
 @option("--whiten/--no-whiten", default=True, help="Use the optimal instrument (the default).")
 @option("--target", type=click.Choice(["spillover", "gate"]), help="If not the design's own.")
@@ -124,7 +134,12 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
     model: dict[str, Any] = {
         "whiten": given["whiten"],
         "covariates": results.added_covariates(
-            problem, files, outcomes, given["covariate"], given["fixed_effect"]
+            problem,
+            files,
+            outcomes,
+            given["covariate"],
+            given["fixed_effect"],
+            given["fill_blanks"],
         ),
         "missing": "drop" if given["drop_missing"] else "error",
         "other": results.amended_exposures(
@@ -146,6 +161,10 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
         texts += fit._unbounded(level)
         unbounded = (table.upper - table.lower).map(math.isinf)
         data[name] = {**table.to_dict(), "unbounded": unbounded, "n_units": fit.n_units}
+        if len(problem.arms or ()) > 2:
+            contrasts = fit.contrasts()._table(level)
+            texts.append(contrasts.rename_axis("contrast").to_string(float_format="{:.5g}".format))
+            data[name]["contrasts"] = contrasts.to_dict()
         if given["seed"] is not None:
             test = partial(
                 cd.randomization_test,

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -197,7 +198,7 @@ def named_values(pairs: Iterable[str], flag: str) -> dict[str, Any]:
         if not equals or name in values:
             raise InputError(f"{flag} takes NAME=VALUE, with each name once, and not {pair!r}.")
         values[name] = {"true": True, "false": False}.get(text.lower(), text)
-        for number in (float, int):
-            with suppress(ValueError):
+        for number in (lambda t: float(Fraction(t)), float, int):
+            with suppress(ValueError, ZeroDivisionError):
                 values[name] = number(text)
     return values

@@ -39,6 +39,8 @@ _STANDARD = (
     "cluster",
     "complete-cluster",
     "listed",
+    "saturation",
+    "complete-saturation",
     "leave-out",
     "shifted-blocks",
     "one-per-group",
@@ -55,7 +57,9 @@ _network = options(
     option("--normalize", is_flag=True, help="Exposure is the share treated, not the count."),
     option("--matrix", is_flag=True, help="EDGES is a dense matrix."),
     option("--groups", metavar="COLUMN", help="No EDGES: expose each unit to its group."),
-    option("--leave-out", is_flag=True, help="With --groups: not to itself."),
+    option(
+        "--leave-out", is_flag=True, help="With --groups: not to itself. With --own: not to that."
+    ),
     option(
         "--coordinates",
         nargs=2,
@@ -63,6 +67,25 @@ _network = options(
         help="No EDGES: to those within --radius. Name a column of geopoints twice.",
     ),
     option("--radius", type=float, help="In km, or with --planar in the coordinates' unit."),
+    option("--nearest", type=int, metavar="K", help="With --coordinates: only to the K nearest."),
+    option(
+        "--ring",
+        type=float,
+        nargs=2,
+        multiple=True,
+        metavar="FROM TO",
+        help="With --coordinates: another exposure, to those at such a distance. Repeatable.",
+    ),
+    option(
+        "--source-weight",
+        metavar="COLUMN",
+        help="With --coordinates: what each treated place counts for.",
+    ),
+    option(
+        "--own",
+        metavar="COLUMN",
+        help="In --units: the treated unit that each is in, for --direct and --leave-out.",
+    ),
     option("--planar", is_flag=True, help="The coordinates are x and y."),
     option("--outcome-id-column", metavar="COLUMN", help="In EDGES: who is exposed."),
     option(
@@ -88,6 +111,15 @@ _model = options(
     option(
         "--fixed-effect", multiple=True, metavar="COLUMN", help="A categorical one. Repeatable."
     ),
+    option(
+        "--fill-blanks", is_flag=True, help="Fill blank covariates, and add an indicator for them."
+    ),
+    option(
+        "--arm",
+        multiple=True,
+        metavar="NAME=SHARE",
+        help="Repeat it for each arm, the reference first. A share may be a fraction.",
+    ),
     option("--expected-exposure", is_flag=True, help="Control for each exposure's mean."),
     option("--intercept/--no-intercept", default=True, help="Include a constant (the default)."),
     option(
@@ -107,9 +139,24 @@ _constraints = options(
     option("--budget", type=float, metavar="Q", help="The probability of treatment. Default 0.5."),
     option("--max-budget", type=float, metavar="Q", help="An upper limit on it."),
     option("--soft-budget", type=float, metavar="COST", help="Choose it, at this cost per unit."),
+    option(
+        "--probability",
+        metavar="COLUMN",
+        help="Each unit's own: 0 is never, 1 always, and a blank is set by a count or --spend.",
+    ),
+    option(
+        "--spend", type=float, metavar="TOTAL", help="Choose the probabilities for this much money."
+    ),
+    option("--cost", metavar="COLUMN", help="With --spend: what treating each unit costs."),
+    option("--min-probability", type=float, help="With --spend. Default 0.05."),
+    option("--every-draw", is_flag=True, help="With --spend: no draw costs more."),
+    option("--equal-probability", is_flag=True, help="With --spend: choose one for all."),
     option("--fixed-count", is_flag=True, help="Every draw treats the same number."),
     option("--count", type=int, help="Every draw treats exactly this many."),
     option("--strata", multiple=True, metavar="COLUMN", help="Fix the count in each stratum."),
+    option(
+        "--stratum-count", metavar="COLUMN", help="With --strata: that count, on each unit's row."
+    ),
     option("--balance", multiple=True, metavar="COLUMN", help="Balance a numeric covariate."),
     option("--balance-levels", multiple=True, metavar="COLUMN", help="Balance a categorical one."),
     option("--max-ratio", type=float, help="The imbalance allowed, as a share of Bernoulli's."),
@@ -133,6 +180,13 @@ _solving = options(
     ),
     option(
         "--by", help="A standard design's column of labels, block length or file of assignments."
+    ),
+    option(
+        "--saturation",
+        type=float,
+        multiple=True,
+        metavar="SHARE",
+        help="A level of the saturation design. Repeatable.",
     ),
     option(
         "--solver",
@@ -204,7 +258,8 @@ def design(
         given["intervention_units"],
         {name: value for name, value in given.items() if name in OPTIONS and is_given(value)},
         named_files(given["other"]),
-        same_units=bool(given["direct"]),
+        same_units=bool(given["direct"]) and given["own"] is None,
+        own=given["own"],
     )
     problem = study.problem_of(
         network,
@@ -216,6 +271,8 @@ def design(
             named_values(given["penalty"], "--penalty"),
         ),
         expected_exposure=given["expected_exposure"],
+        arms=named_values(given["arm"], "--arm") or None,
+        fill=given["fill_blanks"],
         **{key: given[key] for key in _MODEL},
     )
     for name, exposure in {"": problem.exposure, **network.other_exposures}.items():
@@ -223,8 +280,10 @@ def design(
             say(f"Note{name and f' on {name}'}: {note}")
 
     relaxation = None
+    if given["saturation"] and not method.endswith("saturation"):
+        raise InputError("--saturation goes with --method saturation or complete-saturation.")
     if method in _STANDARD:
-        result = study.standard_design(problem, network, method, by)
+        result = study.standard_design(problem, network, method, by, given["saturation"])
         files.check_used()
         warn_of_unused(
             ("solver", "solver_option", "tol", "time_limit", "tighten"),
@@ -267,7 +326,7 @@ def design(
             "n_outcome_units": len(problem.outcome_units),
             "n_intervention_units": len(problem.intervention_units),
             "method": result.method,
-            "q": result.probabilities.mean(),
+            "q": evaluation.treated_mean / len(problem.intervention_units),
             "loss": evaluation.loss,
             "gain": evaluation.gain,
             "estimated": evaluation.estimated,
@@ -302,8 +361,24 @@ def _constraint_tables(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield {"type": "fixed_count", "count": given["count"]}
     elif given["fixed_count"]:
         yield {"type": "fixed_count"}
+    if given["stratum_count"] is not None and len(given["strata"]) != 1:
+        raise InputError("--stratum-count goes with one --strata.")
     for name in given["strata"]:
-        yield {"type": "fixed_count", "strata": name, "label": f"FixedCount by {name}"}
+        counts = {} if given["stratum_count"] is None else {"count": given["stratum_count"]}
+        yield {"type": "fixed_count", "strata": name, "label": f"FixedCount by {name}", **counts}
+    if given["probability"] is not None:
+        yield {"type": "budget", "q": given["probability"]}
+    flags = {
+        "total": "spend",
+        "costs": "cost",
+        "min_probability": "min_probability",
+        "every_draw": "every_draw",
+        "equal": "equal_probability",
+    }
+    if money := {key: given[flag] for key, flag in flags.items() if is_given(given[flag])}:
+        if not {"total", "costs"} <= set(money):
+            raise InputError("A budget in money needs both --spend and --cost.")
+        yield {"type": "spending", **money}
     balanced = {"covariates": list(given["balance"]), "levels": list(given["balance_levels"])}
     if any(balanced.values()) != (given["max_ratio"] is not None):
         raise InputError(

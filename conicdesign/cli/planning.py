@@ -90,11 +90,13 @@ def compare(archives: tuple[Path, ...], p: tuple[float, ...], instrument: str) -
     Example:
       conicdesign compare robust.zip design.zip
     """
+    from conicdesign.designs.standard import coins_like
+
     designs = {str(path): cd.load(path) for path in archives}
     first = designs[str(archives[0])]
     effects = first.problem._model.names
     table = cd.compare(
-        {"Bernoulli": cd.bernoulli(first.problem, q=first.probabilities), **designs},
+        {"Bernoulli": coins_like(first), **designs},
         p or None,
         of=effects,
         instrument=instrument,

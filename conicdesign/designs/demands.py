@@ -11,8 +11,10 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from conicdesign.constraints.rows import Counts
+from conicdesign.designs import assignments
 from conicdesign.linalg import Array, Shares, Sparse, column_basis, residualize
 from conicdesign.problem.block import Block, Nonlinear
 from conicdesign.problem.limits import as_squares
@@ -76,6 +78,18 @@ class Demands:
             upper=np.append(self.upper, upper),
         )
 
+    def candidates(self, relaxed: Array, seed: int, count: int) -> Array:
+        """Gaussian draws near the ``relaxed`` factor, mended to the counts."""
+        random = np.random.Generator(np.random.PCG64(seed))
+        margins = latent_draws(relaxed, count, random) + np.float32(ndtri(self.q))
+        numbers = random.random((count, len(self.counts)))
+        return assignments.round_to_counts(margins, self.counts, self.q, numbers)
+
+    def climb(self, starts: Array, quadratic: Array, linear: Array) -> Array:
+        """Assignments within the counts that have a higher x'Hx + h'x."""
+        quadratic, linear, _ = self.in_terms_of_g(quadratic, linear)
+        return assignments.climb(starts, quadratic, linear, self.counts, min(self.size, 30))
+
     def standardize(self, g: Array, dtype: type = float) -> Array:
         """x."""
         x = np.subtract(g, self.q, dtype=dtype)
@@ -109,6 +123,14 @@ class Demands:
             step * (linear + 2 * quadratic @ origin),
             constant,
         )
+
+
+def latent_draws(relaxed: Array, count: int, random: np.random.Generator) -> Array:
+    """Rows of normals. A little noise varies them even where the relaxed matrix has a low rank."""
+    values, vectors = np.linalg.eigh(relaxed @ relaxed.T)
+    root = (vectors * np.sqrt(np.maximum(values, 0) + 0.02**2)).astype(np.float32)
+    normals = random.standard_normal((count, len(relaxed)), np.float32)
+    return normals @ (root @ vectors.T.astype(np.float32))
 
 
 def cut(nonlinear: Nonlinear, correlation: Array) -> tuple[Array, float]:

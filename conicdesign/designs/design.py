@@ -60,8 +60,11 @@ class Design(Summarized):
         return vars(self) | {"_analyses": {}}
 
     @property
-    def probabilities(self) -> pd.Series:
-        """Each intervention unit's probability of treatment."""
+    def probabilities(self) -> pd.Series | pd.DataFrame:
+        """Each intervention unit's probability of treatment, or with arms a column for each."""
+        if arms := self.problem._arms:
+            means = np.column_stack([arm.means for arm in self._by_arm])
+            return self.problem._units.table(means, arms.names)
         return self.problem._units.series(self._moments.means, "probability")
 
     @cached_property
@@ -70,12 +73,19 @@ class Design(Summarized):
         return fingerprint_of(self.problem, self._moments)
 
     def covariance(self) -> pd.DataFrame:
-        """The exact covariance of the 0/1 assignment."""
+        """The exact covariance of the 0/1 assignment, or of the treated arms' indicators."""
+        if arms := self.problem._arms:
+            units = self.problem._units
+            index = pd.MultiIndex.from_product([arms.names[1:], units.ids], names=["arm", "unit"])
+            at = arms.stacked(units.rank, len(units))
+            return pd.DataFrame(self._moments.dense()[np.ix_(at, at)], index, index)
         return self.problem._units.square(self._moments.dense())
 
     def draw(self, seed: int) -> pd.Series:
-        """The assignment for this seed: 1 for treated and 0 for control, by unit id."""
+        """The assignment for this seed: 1 for treated and 0 for control, or the arm, by unit id."""
         (g,) = self._draws(check_seed(seed), slice(0, 1))
+        if arms := self.problem._arms:
+            return self.problem._units.series(arms.labels(g), "arm").infer_objects()
         return self.problem._units.series(g.astype(int), "treated")
 
     def sample(self, n: int, seed: int) -> Array:
@@ -85,9 +95,11 @@ class Design(Summarized):
         """
         n, seed, units = check_count("n", n), check_seed(seed), self.problem._units
         memory.require(float(n) * len(units), f"A sample of {n:,} draws", "Ask for fewer.")
-        draws = np.empty((n, len(units)), int)
+        arms = self.problem._arms
+        draws = np.empty((n, len(units)), object if arms else int)
         for some in self._batches(n):
-            draws[some] = self._draws(seed, some)[:, units.rank]
+            g = self._draws(seed, some)
+            draws[some] = (arms.labels(g) if arms else g)[:, units.rank]
         return draws
 
     @property
@@ -124,7 +136,7 @@ class Design(Summarized):
         wrong = (shocks % 1 != 0) | (np.abs(shocks - self._moments.shock_means) == 1)
         for part in self._parts:
             wrong[part.shocks] |= not part.possible(shocks[part.shocks] > 0)
-        return wrong[source]
+        return wrong[source].reshape(-1, len(self.problem._units)).any(axis=0)
 
     @cached_property
     def _effective_assignments(self) -> float:
@@ -144,11 +156,25 @@ class Design(Summarized):
         return float(np.clip(means.mean(), NEGLIGIBLE, 1 - NEGLIGIBLE))
 
     @cached_property
+    def _by_arm(self) -> list[Covariance]:
+        """The moments of each arm's indicator, or just those of the treatment."""
+        arms = self.problem._arms
+        return self._moments.by_arm(arms.shares) if arms else [self._moments]
+
+    @cached_property
     def _measured(self) -> dict[str, Measurement]:
         """What the design makes of each constraint."""
         problem = self.problem
         known = {label: c for label, c in problem._constraints.items() if label not in self._saved}
-        measured = {**prices.measure(known, problem._units, self._q, self._moments), **self._saved}
+        shares = problem._arms.shares.tolist() if problem._arms else [self._q]
+        each = [
+            prices.measure(known, problem._units, q, arm)
+            for q, arm in zip(shares, self._by_arm, strict=True)
+        ]
+        measured = {
+            k: min((m[k] for m in each), key=lambda m: (m.satisfied, m.slack)) for k in known
+        }
+        measured |= self._saved
         return {label: measured[label] for label in problem._constraints}
 
     @property
@@ -184,11 +210,14 @@ class Design(Summarized):
         return [f"The design breaks {label!r}: {how}." for label, how in self._broken.items()]
 
     def _facts(self) -> dict[str, str]:
-        means = self._moments.means
+        means, arms = self._moments.means, self.problem.arms
         return {
             "method": self.method,
-            "intervention units": f"{len(means):,}",
-            "probability of treatment": span(means),
+            "intervention units": f"{len(self.problem._units):,}",
+            "probability of treatment": span(
+                means.reshape(-1, len(self.problem._units)).sum(axis=0)
+            ),
+            **({"arms": ", ".join(f"{k} {v:.4g}" for k, v in arms.items())} if arms else {}),
             "independent blocks": f"{len(self._coins) + len(self._parts):,}",
         }
 

@@ -13,8 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from conicdesign.covariance import Covariance
+from conicdesign.designs.arm_parts import Dealt, Nested, Staged
 from conicdesign.designs.gaussian import Gaussian, SparseGaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
+from conicdesign.exposure.units import id_text
 from conicdesign.problem.problem import Problem
 
 
@@ -30,6 +32,7 @@ def fingerprint_of(problem: Problem, moments: Covariance) -> str:
         [moments.source, moments.shock_means, list(map(_content, moments.blocks))],
     ]
     content += ["expected exposure"] * problem.expected_exposure
+    content += [json.dumps([*map(id_text, problem.arms)])] if problem.arms else []
     digest = hashlib.sha256()
     for chunk in _encode(content):
         digest.update(len(chunk).to_bytes(8, "little") + chunk)
@@ -44,6 +47,12 @@ def _content(part: object) -> list[Any]:
             return ["exchangeable", part.shocks, part.counts, part.weights]
         case Shifted():
             return ["shifted", part.shocks, part.places, part.length, part.q]
+        case Nested():
+            return ["nested", part.shocks, part.axes, part.scales, part.shares]
+        case Dealt():
+            return ["dealt", part.shocks, part.groups, part.shares]
+        case Staged():
+            return ["staged", part.shocks, part.groups, part.levels, part.shares]
         case Gaussian():
             return ["gaussian", part.shocks, part.axes, part.scales, part.q]
         case SparseGaussian(factor=f):

@@ -57,9 +57,13 @@ def round_factor(shocks: Array, factor: Factor, q: Shares) -> "Rounded":
     """The part that rounds R = FF'."""
     if isinstance(factor, SparseFactor):
         return SparseGaussian(shocks, factor, q)
+    return Gaussian(shocks, *principal_axes(factor), q)
+
+
+def principal_axes(factor: Array) -> tuple[Array, Array]:
+    """The eigenvectors of FF', and the roots of its eigenvalues, less those that are zero."""
     axes, scales, _ = thin_svd(factor)
-    keep = scales > RANK
-    return Gaussian(shocks, axes[:, keep], scales[keep], q)
+    return axes[:, scales > RANK], scales[scales > RANK]
 
 
 class Rounded(Part):

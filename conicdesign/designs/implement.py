@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,11 +16,14 @@ from conicdesign.constraints.share import sets_share
 from conicdesign.covariance import Covariance
 from conicdesign.criterion.objective import Cell, criterion, worst_case_variance
 from conicdesign.designs import exact, mixture
+from conicdesign.designs.arm_lists import first_arm_list
+from conicdesign.designs.arm_parts import Dealt, Nested
 from conicdesign.designs.design import Design
-from conicdesign.designs.gaussian import round_factor
-from conicdesign.designs.mixture import Effort
+from conicdesign.designs.gaussian import principal_axes, round_factor
+from conicdesign.designs.mixture import Effort, Seed
 from conicdesign.designs.parts import Listed, Part
-from conicdesign.designs.seeding import EXHAUSTED
+from conicdesign.designs.seeding import EXHAUSTED, first_list
+from conicdesign.designs.standard import dealt_parts, with_arms
 from conicdesign.designs.weighted import ENUMERATED, Mixture
 from conicdesign.errors import (
     InfeasibleError,
@@ -32,8 +36,10 @@ from conicdesign.errors import (
     warn,
 )
 from conicdesign.linalg import Array, psd_factor
+from conicdesign.problem.arms import Arms
 from conicdesign.problem.block import LISTED_SIZE, Block
 from conicdesign.problem.cuts import NO_CUTS
+from conicdesign.problem.model import DENSE_ORDER
 from conicdesign.problem.program import Program
 from conicdesign.progress import reporting
 from conicdesign.relaxation.attempt import Means
@@ -97,6 +103,8 @@ def implement(
             "for a covariance of your own certify(problem, covariance)."
         )
     check_choice("method", method, METHODS)
+    if method == "exact":
+        relaxation.problem._refuse_arms("The exact method")
     if method == "exact" and len(relaxation._program.cuts):
         raise InputError("The exact method needs no tightened certificate. Use solve(problem).")
     parallel.check_jobs(n_jobs)
@@ -167,7 +175,9 @@ def _listed(relaxation: Relaxation, method: str, effort: Effort) -> Design:
         method == "exact" or split.worst_case_variance < _CHEAP * relaxation.worst_case_variance
     ):
         design = _listed(split, method, effort)
-        if design.method == "mixture" and all(isinstance(part, Listed) for part in design._parts):
+        if design.method == "mixture" and all(
+            isinstance(part, Listed | Dealt) for part in design._parts
+        ):
             return replace(design, certificate=relaxation.certificate)
         return design
     program = (
@@ -223,18 +233,12 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
             *(b for b, block in enumerate(blocks) if len(block.shocks) == 1),
         }
     )
-    _require_size(max(len(blocks[b].shocks) for b in listed), method)
+    width = relaxation.problem._arms.treated if relaxation.problem._arms else 1
+    _require_size(width * max(len(blocks[b].shocks) for b in listed), method)
     proof = relaxation.certificate._proof
-    model = proof.program.model
+    seeds = [_seed(relaxation, blocks[b], np.asarray(proof.factors[b])) for b in listed]
     mixtures = mixture.optimize(
-        [blocks[b] for b in listed],
-        [model.piece(blocks[b].shocks).factors for b in listed],
-        [np.asarray(proof.factors[b]) for b in listed],
-        [proof.program.shares(blocks[b]) for b in listed],
-        model.p,
-        proof.c,
-        effort,
-        move_c=len(listed) == len(blocks),
+        seeds, relaxation.problem.p, proof.c, effort, move_c=len(listed) == len(blocks)
     )
     design = _assemble(
         relaxation, "mixture", dict(zip(listed, (m.part() for m in mixtures), strict=True))
@@ -248,9 +252,26 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
     return design
 
 
+def _seed(relaxation: Relaxation, block: Block, relaxed: Array) -> Seed:
+    program, arms = relaxation._program, relaxation.problem._arms
+    stack = program.model.piece(block.shocks).factors
+    if not arms:
+        begin = partial(first_list, block, stack, relaxed, program.shares(block))
+        return Seed(len(block.shocks), len(block.rows), begin)
+    counts = [i for i, c in enumerate(program.constraints.values()) if isinstance(c, FixedCount)]
+    block = block.with_rows(
+        ~np.isin(block.rows.origin, np.flatnonzero(np.isin(program.owners, counts)))
+    )
+    shocks = arms.stacked(block.shocks, len(program.labels))
+    begin = partial(first_arm_list, block, shocks, stack, relaxed, arms.shares)
+    return Seed(len(shocks), len(arms.names) * len(block.rows), begin)
+
+
 def _assemble(relaxation: Relaxation, method: str, lists: dict[int, Part]) -> Design:
     """The design with these lists, that rounds the other blocks."""
-    proof = relaxation.certificate._proof
+    proof, arms = relaxation.certificate._proof, relaxation.problem._arms
+    if arms:
+        return _assemble_arms(relaxation, arms, method, lists)
     parts = [
         lists.get(b) or round_factor(block.shocks, factor, proof.program.shares(block))
         for b, (block, factor) in enumerate(zip(proof.program.blocks, proof.factors, strict=True))
@@ -258,6 +279,26 @@ def _assemble(relaxation: Relaxation, method: str, lists: dict[int, Part]) -> De
     ]
     moments = Covariance(proof.program.source, proof.program.means, parts)
     return Design(relaxation.problem, method, moments, relaxation.certificate)
+
+
+def _assemble_arms(
+    relaxation: Relaxation, arms: Arms, method: str, lists: dict[int, Part]
+) -> Design:
+    proof, program = relaxation.certificate._proof, relaxation._program
+    parts, size, alone = [], len(program.labels), np.bincount(program.labels)[program.labels] == 1
+    if program.sparse or arms.treated * np.bincount(program.labels).max() > 2 * DENSE_ORDER:
+        raise TooLargeError(
+            f"With arms, a block takes up to {min(DENSE_ORDER, 2 * DENSE_ORDER // arms.treated):,} "
+            "units. Split the problem with blocks= (--blocks)."
+        )
+    for b, (block, factor) in enumerate(zip(program.blocks, proof.factors, strict=True)):
+        if len(block.shocks) > 1:
+            axes, scales = principal_axes(np.asarray(factor))
+            parts.append(
+                lists.get(b) or Nested(arms.stacked(block.shocks, size), axes, scales, arms.shares)
+            )
+    parts += dealt_parts(relaxation.problem, program.source, np.where(alone, np.arange(size), -1))
+    return with_arms(relaxation.problem, method, program.source, parts, relaxation.certificate)
 
 
 def _require_size(size: int, method: str) -> None:
@@ -279,7 +320,12 @@ def _require_size(size: int, method: str) -> None:
 def _require_variety(relaxation: Relaxation, block: Block, relaxed: Array, part: Listed) -> None:
     """Treating everybody or nobody balances anything, and is no answer unless it is optimal."""
     used = part.assignments[part.weights > AUDITED]
-    if block.limits is None or (used != used[:, :1]).any() or (relaxed @ relaxed[0]).min() > 0.9:
+    if (
+        block.limits is None
+        or relaxation.problem.arms
+        or (used != used[:, :1]).any()
+        or (relaxed @ relaxed[0]).min() > 0.9
+    ):
         return
     constraints, slack = relaxation.problem._constraints, relaxation.constraints.slack
     labels = [k for k, c in constraints.items() if slack[k] < AUDITED and not sets_share(c)]
@@ -316,6 +362,7 @@ def _require_kept(design: Design, failed: Sequence[Mixture], effort: Effort) -> 
             dict.fromkeys(sharing, ""),
         )
     tried_all = any(m.demands.size <= EXHAUSTED and not m.block.nonlinear for m in failed)
+    tried_all &= not design.problem.arms and not design.problem._share.purse
     if tried_all and not sharing:
         raise InfeasibleError(
             f"The relaxation meets the constraints, but no 0/1 design does. {found} {remedy}",

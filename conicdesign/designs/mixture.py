@@ -17,10 +17,9 @@ import scipy.linalg
 
 from conicdesign import memory, parallel, progress
 from conicdesign.criterion.objective import Cell, optimal_instrument, trace_power
-from conicdesign.designs.seeding import first_list, kept_within
+from conicdesign.designs.seeding import kept_within
 from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
-from conicdesign.linalg import Array, Shares, exponent, slices
-from conicdesign.problem.block import Block
+from conicdesign.linalg import Array, exponent, slices
 from conicdesign.problem.model import combine
 
 logger = logging.getLogger(__name__)
@@ -50,27 +49,26 @@ class Effort(NamedTuple):
         return time.time() > self.deadline
 
 
+class Seed(NamedTuple):
+    """How large a block is, and what makes its first list by a deadline."""
+
+    size: int
+    rows: int
+    first_list: Callable[[float], Mixture]
+
+
 def optimize(
-    blocks: Sequence[Block],
-    stacks: Sequence[Array],
-    relaxed: Sequence[Array],
-    q: Sequence[Shares],
-    p: float,
-    c: Array,
-    effort: Effort,
-    *,
-    move_c: bool,
+    seeds: Sequence[Seed], p: float, c: Array, effort: Effort, *, move_c: bool
 ) -> list[Mixture]:
-    """A list for each block, near its ``relaxed`` factor. One that is infeasible came closest."""
-    sizes = np.array([len(block.shocks) for block in blocks], float)
-    rows = np.array([len(block.limits or ()) for block in blocks]) + sizes
+    """A list for each block. One that is infeasible came closest."""
+    sizes, rows = np.array([(seed.size, seed.size + seed.rows) for seed in seeds], float).T
     memory.require(
         np.sum(3 * rows * (25 * sizes + np.minimum(rows, 2000))),
         f"Lists of assignments for {sizes.sum():,.0f} units",
         "Use method='gaussian' (--method gaussian), or a standard design.",
     )
-    begin = partial(first_list, deadline=effort.deadline)
-    mixtures = _each(begin, blocks, stacks, relaxed, q, n_jobs=effort.n_jobs)
+    begin = partial(_begin, deadline=effort.deadline)
+    mixtures = _each(begin, seeds, n_jobs=effort.n_jobs)
     if not all(mixture.feasible for mixture in mixtures):
         return mixtures
     if move_c and len(c):
@@ -78,7 +76,11 @@ def optimize(
     alone = [[replace(m, factors=combine(m.factors, c)[None])] for m in mixtures]
     ascend = partial(_ascend, c=c[:0], p=p, effort=effort)
     found = _each(ascend, alone, n_jobs=effort.n_jobs)
-    return [replace(m, factors=stack) for (m,), stack in zip(found, stacks, strict=True)]
+    return [replace(m, factors=first.factors) for (m,), first in zip(found, mixtures, strict=True)]
+
+
+def _begin(seed: Seed, deadline: float) -> Mixture:
+    return seed.first_list(deadline)
 
 
 def _each(function: Callable[..., Any], *columns: Sequence[Any], n_jobs: int | None) -> list[Any]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri
 
 from conicdesign import progress
 from conicdesign.constraints.count import expected_count
@@ -28,16 +27,16 @@ _CUTS = 200
 def first_list(block: Block, factors: Array, relaxed: Array, q: Shares, deadline: float) -> Mixture:
     """A list near the ``relaxed`` factor. If it is not feasible, it came closest."""
     q = 0.5 if np.all(q * (1 - q) == 0) else q  # A certain treatment is alone, and is never listed.
-    mixture = _made_feasible(_drawn(block, factors, relaxed, q), deadline)
+    mixture = made_feasible(_drawn(block, factors, relaxed, q), deadline)
     if not mixture.feasible and ENUMERATED < len(relaxed) <= EXHAUSTED:
-        mixture = _made_feasible(_drawn(block, factors, relaxed, q, EXHAUSTED), -np.inf)
+        mixture = made_feasible(_drawn(block, factors, relaxed, q, EXHAUSTED), -np.inf)
     for _ in range(_CUTS):
         if not mixture.feasible or not (broken := _broken(block, mixture.correlation())):
             return mixture
         if time.time() > deadline:
             break
         mixture = _cut_off(mixture, broken)
-        mixture = mixture if mixture.feasible else _made_feasible(mixture, deadline)
+        mixture = mixture if mixture.feasible else made_feasible(mixture, deadline)
     return replace(mixture, state=replace(mixture.state, violation=np.inf))
 
 
@@ -89,7 +88,7 @@ def _drawn(
 
     def candidates(demands: Demands) -> Array:
         if demands.size > small:
-            return _candidates(demands, relaxed, 0)
+            return demands.candidates(relaxed, 0, list_length(demands))
         g = assignments.all_assignments(demands.size)
         return g[assignments.meets(g, demands.counts)]
 
@@ -99,6 +98,11 @@ def _drawn(
         g = candidates(demands := Demands.of(block, q, null_as_counts=False))
     if not len(g):
         g = candidates(demands := Demands.of(replace(block, counts=None), q, null_as_counts=False))
+    return list_of(block, factors, demands, g)
+
+
+def list_of(block: Block, factors: Array, demands: Demands, g: Array) -> Mixture:
+    """These assignments, not yet weighted."""
     features = np.zeros((0, demands.limits.shape[1]))
     state = Tilt(np.zeros(0), np.zeros(features.shape[1]), np.inf)
     return Mixture(block, factors, demands, g[:0], features, state).extended(g, 1.0)
@@ -121,22 +125,7 @@ def _with_implied_counts(block: Block, relaxed: Array, q: Shares) -> Block:
     return replace(block, counts=Counts(np.vstack([counts.matrix, parts[new]]), *sides))
 
 
-def _candidates(demands: Demands, relaxed: Array, seed: int, count: int | None = None) -> Array:
-    size, counts = demands.size, demands.counts
-    random, count = np.random.Generator(np.random.PCG64(seed)), count or list_length(demands)
-    # A little noise varies the draws even where the relaxed matrix has a low rank.
-    values, vectors = np.linalg.eigh(relaxed @ relaxed.T)
-    root = (vectors * np.sqrt(np.maximum(values, 0) + 0.02**2)).astype(np.float32)
-    latent = random.standard_normal((count, size), np.float32) @ (
-        root @ vectors.T.astype(np.float32)
-    )
-    numbers = random.random((count, len(counts)))
-    return assignments.round_to_counts(
-        latent + np.float32(ndtri(demands.q)), counts, demands.q, numbers
-    )
-
-
-def _made_feasible(mixture: Mixture, deadline: float) -> Mixture:
+def made_feasible(mixture: Mixture, deadline: float) -> Mixture:
     """Add the assignments that the limits call for, until they are met or long no nearer.
 
     Half of the searches set out afresh, since those of the list soon have no better neighbour.
@@ -152,6 +141,6 @@ def _made_feasible(mixture: Mixture, deadline: float) -> Mixture:
                 return mixture
             phase.done += 1
             known = mixture.starts((mixture.weights + 1 / len(mixture.g)) / 2, phase.done)
-            fresh = _candidates(demands, np.eye(demands.size), phase.done, len(known))
+            fresh = demands.candidates(np.eye(demands.size), phase.done, len(known))
             found = mixture.climbed(np.vstack([known, fresh]), 0.0, 1.0)
             mixture = mixture.pruned(4 * list_length(demands), 0.0).extended(found, 1.0)

@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.count import expected_count
 from conicdesign.covariance import Covariance
+from conicdesign.designs.arm_parts import Dealt, Staged
 from conicdesign.designs.design import Design
-from conicdesign.designs.parts import Exchangeable, Listed, distinct
+from conicdesign.designs.parts import Exchangeable, Listed, Part, distinct
 from conicdesign.errors import InputError, check_count, check_number, listing
 from conicdesign.exposure.units import finite_numbers
-from conicdesign.linalg import Array, members
+from conicdesign.linalg import Array, components, indicator, members, pooled
 from conicdesign.problem.problem import Problem, check_problem
+from conicdesign.tolerances import TIE
 
 
 def bernoulli(problem: Problem, *, q: Any = None) -> Design:
@@ -25,8 +28,15 @@ def bernoulli(problem: Problem, *, q: Any = None) -> Design:
     ``q`` is the probability of treatment, one for all or a Series by id. By default it is the
     problem's.
     """
+    if _has_arms(problem, q):
+        return dealt(problem, "bernoulli", np.arange(len(problem._units)))
     means = _probabilities(problem, q)
     return Design(problem, "bernoulli", Covariance(np.arange(len(means)), means, []))
+
+
+def coins_like(design: Design) -> Design:
+    """Independent draws with the design's probabilities."""
+    return bernoulli(design.problem, q=None if design.problem.arms else design.probabilities)
 
 
 def complete(problem: Problem, *, q: float | None = None, count: int | None = None) -> Design:
@@ -36,6 +46,8 @@ def complete(problem: Problem, *, q: float | None = None, count: int | None = No
     """
     check_problem(problem)
     size = len(problem.intervention_units)
+    if _has_arms(problem, q, count):
+        return dealt(problem, "complete", np.zeros(size, int))
     if count is not None:
         if q is not None:
             raise InputError("Give q or count, not both.")
@@ -51,6 +63,8 @@ def stratified(problem: Problem, strata: Any, *, q: Any = None) -> Design:
     ``strata`` is a label per unit, or lists of ids. A Series ``q`` may differ between strata,
     and be 0 or 1 for some units within one.
     """
+    if _has_arms(problem, q):
+        return dealt(problem, "stratified", problem._units.groups(strata, "The stratum"))
     means = _probabilities(problem, q)
     codes = problem._units.groups(strata, "The stratum")
     apart = codes + np.where(means % 1 == 0, 1 + means, 0) * (codes.max() + 1)
@@ -69,11 +83,73 @@ def cluster(problem: Problem, clusters: Any, *, q: Any = None, fixed_count: bool
 
     ``clusters`` is a label per unit, or lists of ids.
     """
-    means = _probabilities(problem, q)
+    check_problem(problem)
     codes = problem._units.groups(clusters, "The cluster")
+    if _has_arms(problem, q):
+        return dealt(problem, "cluster", np.arange(codes.max() + 1) * (not fixed_count), codes)
+    means = _probabilities(problem, q)
     shares = _one_per_group(problem, means, codes)
     parts = [randomized_count(np.arange(len(shares)), common_q(problem, q))] if fixed_count else []
     return Design(problem, "cluster", Covariance(codes, shares, parts))
+
+
+def saturation(
+    problem: Problem, clusters: Any, levels: Any, *, fixed_count: bool = False
+) -> Design:
+    """The two-stage design: each cluster gets a level at random, and that share of it is treated.
+
+    Parameters
+    ----------
+    clusters
+        A label per unit, or lists of ids.
+    levels
+        Equally likely shares such as ``[0, 0.5, 1]``, or a mapping from each to its probability.
+    fixed_count
+        Give each level its share of the clusters in every draw, as most trials do. Otherwise the
+        clusters are independent.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=6, size=10)
+    >>> design = cd.saturation(cd.Problem(W), households.village, [0.2, 0.8])
+    >>> float(design.probabilities.mean().round(6))
+    0.5
+    """
+    check_problem(problem)
+    problem._refuse_arms("The saturation design")
+    stated = (
+        dict(levels)
+        if isinstance(levels, Mapping)
+        else pd.Series(np.ravel(levels)).value_counts(normalize=True, sort=False).to_dict()
+    )
+    shares = np.array(
+        [
+            check_number(f"The probability of level {k!r}", v, 0, 1, closed=True)
+            for k, v in stated.items()
+        ]
+    )
+    own = np.array([check_number("A level", level, 0, 1, closed=True) for level in stated])
+    if abs(shares.sum() - 1) > TIE or not 0 < own @ shares < 1:
+        raise InputError(
+            f"The levels {listing(stated)} must treat some units but not all, and their "
+            f"probabilities must sum to 1. They sum to {shares.sum():.7g}."
+        )
+    own, shares = own[np.argsort(own)], shares[np.argsort(own)]
+    codes = problem._units.groups(clusters, "The cluster")
+    if fixed_count:
+        part = Staged(np.arange(len(codes)), codes, own, shares)
+        return Design(
+            problem, "saturation", Covariance(part.shocks, np.full(len(codes), part.mean), [part])
+        )
+    parts = []
+    for group in members(codes):
+        each = [randomized_count(group, level) for level in own]
+        weights = np.concatenate(
+            [share * part.weights for share, part in zip(shares, each, strict=True)]
+        )
+        chances = np.bincount(np.concatenate([part.counts for part in each]), weights)
+        parts.append(Exchangeable(group, np.flatnonzero(chances), chances[chances > 0]))
+    return exchangeable(problem, "saturation", parts)
 
 
 def from_assignments(problem: Problem, assignments: Any, weights: Any = None) -> Design:
@@ -91,7 +167,12 @@ def from_assignments(problem: Problem, assignments: Any, weights: Any = None) ->
     what = "The list of assignments (which needs a column per unit)"
     by_unit = assignments.T if isinstance(assignments, pd.DataFrame) else np.transpose(assignments)
     table = pd.DataFrame(problem._units.align(by_unit, what))
-    rows = zero_or_one(table, "The list of assignments").T
+    if arms := problem._arms:
+        rows = np.array(
+            [arms.indicators(one, "The list of assignments") for _, one in table.items()]
+        )
+    else:
+        rows = zero_or_one(table, "The list of assignments").T
     if isinstance(weights, pd.Series) and not weights.index.equals(table.columns):
         raise InputError("The weights must have the same index as the list of assignments.")
     chances = (
@@ -110,6 +191,12 @@ def from_assignments(problem: Problem, assignments: Any, weights: Any = None) ->
     return Design(problem, "listed", Covariance(shocks, part.means, [part]))
 
 
+def assignment_of(problem: Problem, column: pd.Series) -> Array:
+    """An assignment in canonical order, as booleans."""
+    read = problem._arms.indicators if problem._arms else zero_or_one
+    return read(column, "The assignment")
+
+
 def zero_or_one(data: pd.Series | pd.DataFrame, what: str) -> Array:
     """The values as booleans, all of which must be 0 or 1."""
     values = finite_numbers(data, what)
@@ -123,6 +210,50 @@ def zero_or_one(data: pd.Series | pd.DataFrame, what: str) -> Array:
     return values == 1
 
 
+def dealt(problem: Problem, method: str, groups: Array, source: Array | None = None) -> Design:
+    """The design that deals each group of shocks to the arms."""
+    source = np.arange(len(groups)) if source is None else source
+    return with_arms(problem, method, source, dealt_parts(problem, source, groups))
+
+
+def dealt_parts(problem: Problem, source: Array, groups: Array) -> list[Part]:
+    """A part for each connected piece of the network, less the shocks of group −1."""
+    assert problem._arms is not None
+    cells = pooled(
+        components(problem._relaxed.merged(source).reach, indicator(groups + 1).T.tocsr()[1:]), 32
+    )
+    return [
+        Dealt(
+            problem._arms.stacked(shocks, len(groups)),
+            np.unique(groups[shocks], return_inverse=True)[1],
+            problem._arms.shares,
+        )
+        for shocks in members(np.where(groups < 0, -1, cells))
+        if len(shocks)
+    ]
+
+
+def with_arms(
+    problem: Problem,
+    method: str,
+    source: Array,
+    parts: Sequence[Part],
+    certificate: Certificate | None = None,
+) -> Design:
+    """The design of ``parts``, which between them hold every arm's indicator of every shock."""
+    assert problem._arms is not None
+    arms, size = problem._arms, source.max() + 1
+    moments = Covariance(arms.stacked(source, size), np.repeat(arms.shares[1:], size), parts)
+    return Design(problem, method, moments, certificate)
+
+
+def _has_arms(problem: Problem, *shares: Any) -> bool:
+    check_problem(problem)
+    if any(share is not None for share in shares):
+        problem._refuse_arms("A probability or a count")
+    return problem.arms is not None
+
+
 def exchangeable(problem: Problem, method: str, parts: Sequence[Exchangeable]) -> Design:
     """The design of ``parts``, which between them hold every unit."""
     means = np.zeros(len(problem.intervention_units))
@@ -134,6 +265,7 @@ def exchangeable(problem: Problem, method: str, parts: Sequence[Exchangeable]) -
 def common_q(problem: Problem, q: float | None) -> float:
     """The given probability of treatment, or else the problem's."""
     check_problem(problem)
+    problem._refuse_arms("This design")
     if q is None and np.ndim(problem._share.q):
         raise InputError(
             "This design has one probability for all, and the problem's differ by unit. Use "

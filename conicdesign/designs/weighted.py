@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from conicdesign.designs import assignments
 from conicdesign.designs.demands import Demands
 from conicdesign.designs.parts import Listed, distinct
 from conicdesign.designs.stream import uniforms
@@ -60,10 +59,8 @@ class Mixture:
 
     def climbed(self, starts: Array, gain: Array | float, price: float) -> Array:
         """Assignments with a high x'·gain·x, less ``price`` times θ'features."""
-        demands = self.demands
-        quadratic, linear = demands.penalty(price * self.state.theta)
-        quadratic, linear, _ = demands.in_terms_of_g(gain - quadratic, -linear)
-        return assignments.climb(starts, quadratic, linear, demands.counts, min(demands.size, 30))
+        quadratic, linear = self.demands.penalty(price * self.state.theta)
+        return self.demands.climb(starts, gain - quadratic, -linear)
 
     def part(self) -> Listed:
         """The list as part of a design."""

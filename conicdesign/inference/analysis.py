@@ -74,6 +74,7 @@ class Analysis:
 
         shocks = Shocks(design)
         if exposure is not None:
+            problem._refuse_arms("A nonlinear exposure")
             if problem.target == "gate":
                 raise InputError(
                     "The global effect is defined for linear exposures. Use "
@@ -85,7 +86,8 @@ class Analysis:
         model = problem._model
         if covariates is not None or rows is not None:
             model = problem._build_model(covariates, rows)
-        if problem.expected_exposure and (exposure is not None or np.ptp(design._moments.means)):
+        uneven = any(np.ptp(arm.means) for arm in design._by_arm) or np.ndim(problem._share.q)
+        if problem.expected_exposure and (exposure is not None or uneven):
             means = [w @ shocks.covariance.shock_means for w in shocks.express(model).exposures]
             model = problem._build_model(covariates, rows, np.column_stack(means))
         analysis = cls(problem, model, shocks, kept, bool(whiten))

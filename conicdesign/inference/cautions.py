@@ -118,7 +118,7 @@ def _unsaid_direct_effect(analysis: Analysis) -> str | None:
     problem, model = analysis.problem, analysis.model
     if problem._no_direct or "direct" in problem.other:
         return None
-    own = problem._own_treatment._weights[analysis.rows]
+    own, *_ = problem._in_arms({"direct": problem._own_treatment._weights[analysis.rows]}).values()
     try:
         wider = (*model.exposures, sparse.csc_array(own))
         replace(model, names=(*model.names, "direct"), exposures=wider).check_identified()
@@ -190,7 +190,8 @@ def _uneven_weights(analysis: Analysis) -> str | None:
     if problem.target == "gate" and "direct" in problem.other:
         exposures["direct"] = problem.other["direct"]._weights
     for name, exposure in exposures.items():
-        weights: Array = analysis.unmixing[0] @ analysis.instrument_covariances(exposure[rows])
+        own, *_ = problem._in_arms({name: exposure[rows]}).values()
+        weights: Array = analysis.unmixing[0] @ analysis.instrument_covariances(own)
         fair = exposure.sum(axis=1) if problem.target == "gate" else degree > 0
         if not (average := fair @ degree) or np.ptp(degree[fair != 0]) == 0:
             continue

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, overload
 
 import numpy as np
@@ -40,6 +41,10 @@ class Estimate(Summarized):
     _intervals: Intervals
     _vcov: str
     _doubts: tuple[str, ...]
+    _data: tuple[Experiments, Array] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_data": None}
 
     @property
     def coef(self) -> pd.Series:
@@ -69,6 +74,48 @@ class Estimate(Summarized):
         for doubt in self._doubts:
             warn(doubt)
         return self._table(level)
+
+    def combine(self, named: Mapping[str, Mapping[str, float]]) -> "Estimate":
+        """Named linear combinations of the effects, with intervals of the same kind.
+
+        An example is ``fit.combine({"total": {"spillover": 1, "direct": 1}})``.
+        """
+        if self._data is None:
+            raise InputError(
+                "This estimate no longer has its data. Combine those of estimate itself."
+            )
+        if not named or not all(isinstance(w, Mapping) for w in named.values()):
+            raise InputError(
+                "Give each combination a name, as in {'sum': {'spillover': 1, 'direct': 1}}."
+            )
+        (observed, y), weights = self._data, np.zeros((len(named), len(self._names)))
+        for row, (name, stated) in zip(weights, named.items(), strict=True):
+            for effect, weight in stated.items():
+                row[observed.analysis.place(effect)] = check_number(
+                    f"The weight of {effect!r}", weight
+                )
+            if not row.any():
+                raise InputError(f"The combination {name!r} has no weight but 0. Give it one.")
+        each = [observed.combined(y[:, None], self._vcov, row) for row in weights]
+        return replace(
+            self,
+            _names=tuple(named),
+            _coefficients=weights @ self._coefficients,
+            _covariance=weights @ self._covariance @ weights.T,
+            _intervals=Intervals(*np.concatenate(each, axis=1)),
+            _data=None,
+        )
+
+    def contrasts(self) -> "Estimate":
+        """The differences between treated arms, for each kind of effect."""
+        pairs = [
+            (a, b)
+            for a, b in combinations(self._names, 2)
+            if a.partition(":")[0] == b.partition(":")[0]
+        ]
+        if not pairs:
+            raise InputError("Contrasts need at least two treated arms. Use combine for others.")
+        return self.combine({f"{b} - {a}": {b: 1, a: -1} for a, b in pairs})
 
     @property
     def _index(self) -> pd.Index:
@@ -219,7 +266,7 @@ def estimate(
     Parameters
     ----------
     g
-        The assignment that was drawn: 0 or 1 for each intervention unit.
+        The assignment that was drawn: 0 or 1, or the arm, for each intervention unit.
     y
         The outcome of each outcome unit. A DataFrame holds several outcomes.
     whiten
@@ -286,4 +333,6 @@ def _fit(observed: Experiments, y: Array, vcov: str) -> Estimate:
     left_out = (f"{dropped:,} units with a missing outcome are left out.",) * bool(dropped)
     own, doubts = Intervals(*(field[0] for field in intervals)), found.interval + few_events(y)
     fit = Estimate(len(y), (), analysis.model.names, coefficients, covariance, own, vcov, doubts)
-    return replace(fit, notes=left_out + found.model + doubts + fit._unbounded())
+    return replace(
+        fit, notes=left_out + found.model + doubts + fit._unbounded(), _data=(observed, y)
+    )

@@ -10,7 +10,7 @@ that were drawn in place of their means, among the terms that can depend on each
 The first sees effects that are shared by neighbours, and the second noise that moves with exposure.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -88,6 +88,15 @@ class Experiments:
             for j in range(len(self.x))
         ]
         return Fits(coefficients, covariance, Intervals(*np.stack(each, axis=-1)))
+
+    def combined(self, y: Array, vcov: str, weights: Array) -> Intervals:
+        """Those of weights'θ, which is a coefficient itself once the regressors are recombined."""
+        j, change = int(np.argmax(np.abs(weights))), np.eye(len(weights))
+        change[j] = weights / (size := weights[j])
+        back = np.linalg.inv(change)
+        other = replace(self, x=np.tensordot(back.T, self.x, 1), stages=self.stages @ back)
+        se, dof, variance, slope, curvature = (v[:, j] for v in other.fit(y, vcov).intervals)
+        return Intervals(abs(size) * se, dof, size**2 * variance, size * slope, curvature)
 
     @cached_property
     def sources(self) -> Array:

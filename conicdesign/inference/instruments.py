@@ -97,8 +97,8 @@ class Instruments(ABC):
 class _Maps:
     """One cell's instruments on its ``rows``: B, and a ``root`` L of Σ with BΣB' = BL·(BL)'.
 
-    ``first`` is BL for the first instrument, in the basis of the cell's loadings. ``lift`` takes
-    that basis to the rows, where it is not theirs.
+    ``first`` is BL for the whitened instruments, in the basis of the cell's loadings. ``lift``
+    takes that basis to the rows, where it is not theirs.
     """
 
     rows: Array
@@ -119,20 +119,28 @@ class CellInstruments(Instruments):
             pieces = [piece for piece in model.pieces(cells) if len(piece.rows)]
             self._cells, roots = zip(*(_standardized(p, covariance) for p in pieces), strict=True)
             _require_variation(model, self._cells)
-            self.c, first = best_whitening(self._cells, model.p if whitened else np.inf)
-            first, self.objective = orthogonalize(self._cells, first, model.p)
+            found = [self._best(j, whitened) for j in range(model.aims if whitened else 1)]
+            (self.c, _, self.objective), aims = found[0], len(found)
 
             self._maps, self.first_stage = [], np.zeros((len(model.names),) * 2)
-            for piece, cell, root, z in zip(pieces, self._cells, roots, first, strict=True):
+            for i, (piece, cell, root) in enumerate(zip(pieces, self._cells, roots, strict=True)):
                 loadings, of_shocks = cell.loadings.copy(), piece.factors
                 if whitened:  # The columns of L are orthogonal, so this undoes it.
-                    loadings[0], of_shocks[0] = z, z @ (root / dots(root, root)).T
+                    loadings[:aims] = [z[i] for _, z, _ in found]
+                    of_shocks[:aims] = loadings[:aims] @ (root / dots(root, root)).T
                 self.first_stage += cell.products(loadings)
                 if piece.lift is not None:
                     of_shocks = piece.lift @ of_shocks
-                own = z if whitened else cell.loadings[0]
+                own = loadings[:aims].copy()
                 self._maps.append(_Maps(piece.rows, piece.shocks, of_shocks, root, own, piece.lift))
         self._power = 1 - 2 * whitened / (model.p + 1)
+
+    def _best(self, j: int, whitened: bool) -> tuple[Array, list[Array], float]:
+        """Effect j's c, its instrument in each cell, and the criterion that this achieves."""
+        order, p = np.argsort(np.arange(len(self._model.names)) != j, kind="stable"), self._model.p
+        cells = [Cell(c.loadings[order], c.spanning) for c in self._cells] if j else self._cells
+        c, instruments = best_whitening(cells, p if whitened else np.inf)
+        return c, *orthogonalize(cells, instruments, p)
 
     def apply(self, centred: Array) -> Array:
         z = np.zeros((len(self._model.names), self._model.shape[0], centred.shape[1]))
@@ -165,7 +173,10 @@ class CellInstruments(Instruments):
 
     def _combined(self, h: Array) -> Iterator[Array]:
         for maps, cell in zip(self._maps, self._cells, strict=True):
-            yield h[0] * maps.first + np.tensordot(h[1:], cell.loadings[1:], 1)
+            aims = len(maps.first)
+            yield np.tensordot(h[:aims], maps.first, 1) + np.tensordot(
+                h[aims:], cell.loadings[aims:], 1
+            )
 
     @cached_property
     def spectrum(self) -> Spectrum:  # type: ignore[override]

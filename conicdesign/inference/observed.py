@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.designs.design import Design, check_design
-from conicdesign.designs.standard import zero_or_one
+from conicdesign.designs.standard import assignment_of
 from conicdesign.errors import InputError, check_choice, listing, warn
 from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
@@ -19,7 +19,7 @@ def read_assignment(design: Design, g: Any) -> Array:
     """The assignment as one canonical column, with a warning if the design never draws it."""
     check_design(design)
     column = design.problem._units.column(g, "The assignment")
-    values = zero_or_one(column, "The assignment")
+    values = assignment_of(design.problem, column)
     if (impossible := design._impossible(values)).any():
         warn(
             f"The design could not have drawn this assignment: see the {impossible.sum():,} units "
@@ -61,6 +61,6 @@ def observe(analysis: Analysis, g: Array) -> Experiments:
         raise InputError(
             "The first stage is zero: under this assignment the exposures do not vary apart "
             "from the covariates and each other, so their effects cannot be estimated. Check "
-            f"the assignment, which treats {g.sum():,} of {len(g):,} units."
+            f"the assignment, which treats {g.sum():,} of {len(analysis.problem._units):,} units."
         )
     return experiment

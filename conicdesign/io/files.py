@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from conicdesign.errors import InputError, listing, warn
+from conicdesign.exposure.covariates import fill_blanks
 from conicdesign.io.tables.cells import name_key
 from conicdesign.io.tables.formats import WORKBOOK, format_of
 from conicdesign.io.tables.source import Source
@@ -45,7 +46,9 @@ class Files:
         self._found.update(present[:1])
         return next(iter(present), None)
 
-    def covariates(self, path: Path, numeric: Sequence[str], levels: Sequence[str]) -> pd.DataFrame:
+    def covariates(
+        self, path: Path, numeric: Sequence[str], levels: Sequence[str], *, fill: bool = False
+    ) -> pd.DataFrame:
         """Some columns of a unit table. A stray word must not turn a number into a category."""
         table = self.units(path)
         or_else = (
@@ -53,7 +56,8 @@ class Files:
         )
         columns = [table.numbers(name, or_else) for name in numeric]
         columns += [table.labels(name).astype("category") for name in levels]
-        return pd.concat([pd.DataFrame(index=table.ids), *columns], axis=1)
+        found = pd.concat([pd.DataFrame(index=table.ids), *columns], axis=1)
+        return fill_blanks(found) if fill else found
 
     @property
     def untouched(self) -> bool:

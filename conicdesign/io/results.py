@@ -9,6 +9,7 @@ import pandas as pd
 
 from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, listing, warn
+from conicdesign.exposure.covariates import fill_blanks
 from conicdesign.exposure.suspects import why_unmatched
 from conicdesign.exposure.units import Units
 from conicdesign.inference.analysis import Analysis
@@ -25,7 +26,8 @@ from conicdesign.problem.problem import Problem
 def assignment_of(problem: Problem, files: Files, path: Path, name: str | None) -> pd.Series:
     """The column ``name`` of the file, or by default ``treated`` or its only one."""
     table = files.units(path, set(problem._units.keys))
-    values = table.numbers(name or _usual(table, "treated", "--treatment"))
+    read, usual = (table.labels, "arm") if problem.arms else (table.numbers, "treated")
+    values = read(name or _usual(table, usual, "--treatment"))
     return _matched(values, problem._units, files, path)
 
 
@@ -57,13 +59,21 @@ def clusters_of(problem: Problem, files: Files, path: Path, name: str | None) ->
 
 
 def added_covariates(
-    problem: Problem, files: Files, path: Path, numeric: Sequence[str], categorical: Sequence[str]
+    problem: Problem,
+    files: Files,
+    path: Path,
+    numeric: Sequence[str],
+    categorical: Sequence[str],
+    fill: bool,
 ) -> pd.DataFrame | None:
     """Covariates from the file of outcomes, if any are named."""
     if not (numeric or categorical):
+        if fill:
+            raise InputError("--fill-blanks has no use without a covariate. Leave it out.")
         return None
     table = files.covariates(path, numeric, categorical)
-    return table[problem._outcomes.find(table.index) >= 0]
+    table = table[problem._outcomes.find(table.index) >= 0]
+    return fill_blanks(table) if fill else table
 
 
 def amended_exposures(
@@ -78,6 +88,8 @@ def amended_exposures(
         named[name] = read_network(
             files.source(path), Wanted(*sides, drop_unmatched=files.drop_unmatched)
         )
+    if direct and "direct" in problem.other:
+        return named | {"direct": problem.other["direct"]}
     unchanged = direct is None and problem._no_direct and "direct" not in named
     return other_exposures(False if unchanged else direct, named)
 

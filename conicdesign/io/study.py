@@ -13,6 +13,7 @@ from conicdesign.constraints.correlation import CorrelationBounds, Independent, 
 from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.linear import Linear
 from conicdesign.constraints.penalty import Penalty
+from conicdesign.constraints.spending import Spending
 from conicdesign.designs import special, standard
 from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, check_choice, listing
@@ -26,9 +27,14 @@ from conicdesign.problem.split import SPLITS
 _NUMBER = (int, float)
 _CONSTRAINTS: dict[str, tuple[Any, dict[str, Any], dict[str, Any]]] = {
     # For each type: its class, its required keys, and its optional ones.
-    "budget": (Budget, {"q": _NUMBER}, {"at_most": bool}),
+    "budget": (Budget, {"q": (*_NUMBER, str)}, {"at_most": bool}),
     "soft_budget": (SoftBudget, {"cost": _NUMBER}, {}),
-    "fixed_count": (FixedCount, {}, {"strata": str, "count": int}),
+    "fixed_count": (FixedCount, {}, {"strata": str, "count": (int, str)}),
+    "spending": (
+        Spending,
+        {"costs": str, "total": _NUMBER},
+        {"min_probability": _NUMBER, "every_draw": bool, "equal": bool},
+    ),
     "balance": (Balance, {"max_ratio": _NUMBER}, {"covariates": list, "levels": list}),
     "correlation_bounds": (
         CorrelationBounds,
@@ -41,7 +47,7 @@ _CONSTRAINTS: dict[str, tuple[Any, dict[str, Any], dict[str, Any]]] = {
 }
 
 
-def constraint_of(entry: Mapping[str, Any], network: Network) -> Constraint:
+def constraint_of(entry: Mapping[str, Any], network: Network, fill: bool = False) -> Constraint:
     """The constraint that a ``[[constraint]]`` table describes."""
     check_choice("The type of a constraint", entry.get("type"), _CONSTRAINTS)
     arguments = {key: value for key, value in entry.items() if key != "type"}
@@ -62,6 +68,9 @@ def constraint_of(entry: Mapping[str, Any], network: Network) -> Constraint:
     files, units = network.files, Listed(network.exposure.intervention_units)
     readers: dict[str, Callable[[Any], Any]] = {
         "strata": lambda name: network.labels(name, what),
+        **dict.fromkeys(
+            ("q", "count", "costs"), lambda v: network.numbers(v, what) if isinstance(v, str) else v
+        ),
         "groups": lambda name: network.labels(name, what).dropna(),
         "matrix": lambda path: read_weights(
             files.source(path), Wanted(), files.id_column
@@ -73,12 +82,26 @@ def constraint_of(entry: Mapping[str, Any], network: Network) -> Constraint:
     arguments = {
         key: readers[key](value) if key in readers else value for key, value in arguments.items()
     }
+    if isinstance(entry.get("count"), str) and "strata" in arguments:
+        arguments["count"] = _one_per_stratum(arguments["count"], arguments["strata"])
     if kind is Balance:
         names = ([str(name) for name in arguments.pop(key, [])] for key in ("covariates", "levels"))
-        arguments["covariates"] = files.covariates(network.intervention_table(what), *names)
+        arguments["covariates"] = files.covariates(
+            network.intervention_table(what), *names, fill=fill
+        )
     price = arguments.pop("price", None)
     constraint = kind(**arguments)
     return constraint if price is None else Penalty(constraint, price, label=constraint.label)
+
+
+def _one_per_stratum(counts: pd.Series, strata: pd.Series) -> pd.Series:
+    by_stratum = counts.groupby(strata)
+    if len(odd := by_stratum.nunique().loc[lambda n: n != 1].index):
+        raise InputError(
+            f"The column {counts.name!r} must hold one count for each stratum, and has none or "
+            f"several for {listing(odd)}."
+        )
+    return by_stratum.first()
 
 
 def problem_of(
@@ -89,16 +112,30 @@ def problem_of(
     covariate: Sequence[str],
     fixed_effect: Sequence[str],
     blocks: str,
+    fill: bool,
     **arguments: Any,
 ) -> Problem:
     """The problem on this network. The remaining ``arguments`` go to :class:`Problem`."""
     if covariate or fixed_effect:
         table = network.outcome_table("A covariate")
-        arguments["covariates"] = network.files.covariates(table, covariate, fixed_effect)
+        arguments["covariates"] = network.files.covariates(
+            table, covariate, fixed_effect, fill=fill
+        )
+    if (
+        fill
+        and "covariates" not in arguments
+        and all(c.get("type") != "balance" for c in constraints)
+    ):
+        raise InputError("--fill-blanks has no use without a covariate. Leave it out.")
+    other = other_exposures(direct, network.other_exposures)
+    if network.own is not None and not direct and "leave_out" not in network.options:
+        raise InputError("--own is for --direct or --leave-out. Add one, or leave it out.")
+    if network.own is not None and other and direct:
+        other["direct"] = network.membership(network.exposure.intervention_units)
     return Problem(
         network.exposure,
-        other=other_exposures(direct, network.other_exposures),
-        constraints=[constraint_of(entry, network) for entry in constraints],
+        other=other,
+        constraints=[constraint_of(entry, network, fill) for entry in constraints],
         blocks=_blocks(network, blocks),
         **arguments,
     )
@@ -122,7 +159,9 @@ def other_exposures(direct: bool | None, named: Mapping[str, Any]) -> dict[str, 
     return {"direct": "direct" if direct else None, **named}
 
 
-def standard_design(problem: Problem, network: Network, method: str, by: str | None) -> Design:
+def standard_design(
+    problem: Problem, network: Network, method: str, by: str | None, levels: Sequence[float]
+) -> Design:
     """The standard design called ``method``. ``by`` is its column, its length or its file."""
     plain: dict[str, Callable[[Problem], Design]] = {
         "bernoulli": standard.bernoulli,
@@ -139,6 +178,13 @@ def standard_design(problem: Problem, network: Network, method: str, by: str | N
         raise InputError(
             f"--method {method} needs --by, with {needs.get(method, 'a column of labels')}."
         )
+    if method.endswith("saturation"):
+        if not levels:
+            raise InputError(
+                f"--method {method} needs its levels, as in --saturation 0 --saturation 0.5."
+            )
+        clusters = network.labels(by, "--by")
+        return standard.saturation(problem, clusters, levels, fixed_count=method != "saturation")
     if method == "stratified":
         return standard.stratified(problem, network.labels(by, "--by"))
     if method == "shifted-blocks":
@@ -146,7 +192,9 @@ def standard_design(problem: Problem, network: Network, method: str, by: str | N
     if method == "listed":
         table = network.files.units(Path(by), set(problem._units.keys))
         names = [name for name in table.names if not table.table.is_row_names(name)]
-        return standard.from_assignments(problem, pd.DataFrame(map(table.numbers, names)))
+        return standard.from_assignments(
+            problem, pd.DataFrame(map(table.labels if problem.arms else table.numbers, names))
+        )
     return standard.cluster(
         problem, network.labels(by, "--by"), fixed_count=method == "complete-cluster"
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from conicdesign.designs.design import Design
 from conicdesign.designs.implement import implement
-from conicdesign.designs.standard import bernoulli
+from conicdesign.designs.standard import coins_like
 from conicdesign.errors import InputError, check_choice, check_count, check_number
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import power_norm
@@ -83,7 +83,7 @@ def frontier(
     """
     check_problem(problem)
     designs = {f"p={order:g}": implement(solve(problem.replace(p=order))) for order in _orders(p)}
-    designs["Bernoulli"] = bernoulli(problem, q=next(iter(designs.values())).probabilities)
+    designs["Bernoulli"] = coins_like(next(iter(designs.values())))
     evaluations = [Evaluation(Analysis.of(design)) for design in designs.values()]
     rows = [(evaluation.signal, evaluation.isotropy) for evaluation in evaluations]
     return pd.DataFrame(rows, pd.Index(designs, name="design"), ["signal", "isotropy"])

@@ -29,6 +29,7 @@ def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> 
     infinite where they cannot be met.
     """
     check_problem(problem)
+    problem._refuse_arms("A curve of budgets")
     budgets = [
         check_number("q", value, 0, 1)
         for value in (np.arange(1, 11) / 20 if q is None else several(q))

@@ -13,7 +13,7 @@ from conicdesign import memory
 from conicdesign.certificates import prices
 from conicdesign.constraints.budget import Budget
 from conicdesign.designs.design import Design
-from conicdesign.designs.standard import bernoulli
+from conicdesign.designs.standard import coins_like
 from conicdesign.display import Summarized
 from conicdesign.errors import TooLargeError
 from conicdesign.inference.analysis import Analysis
@@ -69,12 +69,14 @@ class Evaluation(Summarized):
         certificate, means = self.design.certificate, self.design._moments.means
         problem = self.design.problem
         stated = problem._share.fixed and np.allclose(means, problem._share.q, rtol=0, atol=TIE)
-        other_controls = problem.expected_exposure and np.ptp(means) >= TIE and not stated
+        other_controls = (
+            problem.expected_exposure and np.ptp(means) >= TIE and not (stated or problem.arms)
+        )
         if self._analysis.formula is not None or other_controls:
             return math.nan
         if certificate is None:
             budget = [Budget(float(means[0]))] if np.ptp(means) < TIE else []
-            budget = [Budget(problem.q)] if stated else budget
+            budget = [] if problem.arms else [Budget(problem.q)] if stated else budget
             try:
                 certificate = solve(
                     self.design.problem.replace(constraints=budget),
@@ -94,7 +96,7 @@ class Evaluation(Summarized):
 
         That assignment has the same probabilities, and an instrument of the same kind.
         """
-        coins = bernoulli(self.design.problem, q=self.design.probabilities)
+        coins = coins_like(self.design)
         baseline = Analysis.of(
             coins, whiten=self._analysis.whitened, exposure=self._analysis.formula
         )

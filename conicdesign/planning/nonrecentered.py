@@ -47,6 +47,7 @@ def nonrecentered_design(problem: Problem) -> Design:
     from scipy.optimize import minimize_scalar
 
     check_problem(problem)
+    problem._refuse_arms("The non-recentered design")
     model, size = problem._model, len(problem.intervention_units)
     square = model.shape == (size, size) and size > 1
     plain = len(model.names) == 1 and not model.basis.shape[1] and np.isfinite(model.p)
@@ -69,6 +70,7 @@ def nonrecentered_design(problem: Problem) -> Design:
 
 def _instruments(design: Design) -> CellInstruments:
     check_design(design)
+    design.problem._refuse_arms("The non-recentered estimator")
     means = design._moments.means
     memory.require(
         10.0 * len(means) ** 2, f"E[gg'] for {len(means):,} units", "Compare on a smaller network."

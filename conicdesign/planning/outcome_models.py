@@ -74,12 +74,13 @@ class Outcomes:
         known = {"spillover": problem.exposure, **problem.other}
         if problem._own_treatment._weights.nnz:
             known.setdefault("direct", problem._own_treatment)
-        if unknown := [name for name in model._effects if name not in known]:
+        exposures = problem._in_arms({name: exposure._weights for name, exposure in known.items()})
+        if unknown := [name for name in model._effects if name not in exposures]:
             raise InputError(
                 f"The outcome model has an effect of {listing(unknown)}, but the exposures are "
-                f"{listing(known)}."
+                f"{listing(exposures)}."
             )
-        self._exposures: dict[str, Sparse] = {name: known[name]._weights for name in model._effects}
+        self._exposures: dict[str, Sparse] = {name: exposures[name] for name in model._effects}
         self._effects = {
             name: _each_unit(problem, value, f"The {name} effect")
             for name, value in model._effects.items()
@@ -103,8 +104,11 @@ class Outcomes:
         analysis, truths = self._analysis, []
         for j, name in enumerate(analysis.model.names):
             effect = self._effects.get(name, np.zeros(1))
-            if name == "gate":
-                totals = [self._exposures[n].sum(axis=1) @ e for n, e in self._effects.items()]
+            if analysis.problem.target == "gate" and j < analysis.model.aims:
+                own = {
+                    n: e for n, e in self._effects.items() if n.endswith(name.removeprefix("gate"))
+                }
+                totals = [self._exposures[n].sum(axis=1) @ e for n, e in own.items()]
                 truths.append(sum(totals) / len(self._baseline))
             elif np.ptp(effect) == 0:
                 truths.append(effect[0])

@@ -6,6 +6,7 @@ Each is a row (kind, i, j, k) of integers, and holds whatever the shocks i, j an
     kind 1    gᵢ + gⱼ + gₖ − gᵢgⱼ − gᵢgₖ − gⱼgₖ ≤ 1
     kind 2    gᵢgⱼ ≥ 0
     kind 3    (1 − gᵢ)(1 − gⱼ) ≥ 0
+    kind 4    gᵢ(1 − gⱼ) ≥ 0
 """
 
 import numpy as np
@@ -15,10 +16,10 @@ from conicdesign.linalg import Array
 
 NO_CUTS = np.zeros((0, 4), int)
 
-_SIGNS = np.array([[1, 1, -1], [-1, -1, -1], [-1, 0, 0], [-1, 0, 0]], float)
+_SIGNS = np.array([[1, 1, -1], [-1, -1, -1], [-1, 0, 0], [-1, 0, 0], [1, 0, 0]], float)
 """For each kind, the weights of Σᵢⱼ, Σᵢₖ and Σⱼₖ."""
 
-LIMITS = np.array([[0, 1, -1], [1, -3, 3], [0, 0, 1], [1, -2, 1]], float)
+LIMITS = np.array([[0, 1, -1], [1, -3, 3], [0, 0, 1], [1, -2, 1], [0, 1, -1]], float)
 """And the limit on their sum at a common q, as the coefficients of 1, q and q²."""
 
 
@@ -29,7 +30,7 @@ def cut_rows(cuts: Array, q: Array) -> Rows:
         np.tile(np.arange(len(cuts)), 3),
         np.array([q[i] * q[j], q[i] * q[k], q[j] * q[k]]),
     )
-    upper = np.choose(kind, [q[i], 1 - q[i] - q[j] - q[k], 0, 1 - q[i] - q[j]])
+    upper = np.choose(kind, [q[i], 1 - q[i] - q[j] - q[k], 0, 1 - q[i] - q[j], q[i]])
     upper = upper - np.sum(_SIGNS[kind].T * products, axis=0)
     terms = owner, np.concatenate([i, i, j]), np.concatenate([j, k, k]), _SIGNS[kind].T.ravel()
     return Rows.of_terms(np.full(len(cuts), -np.inf), upper, size, terms)
@@ -48,6 +49,8 @@ def broken_cuts(correlation: Array, q: Array, least: float, most: int) -> Array:
             (1, (third, own, later), rest - shared[later - j - 1, third] - pair),
             (2, (own, later, later), -pair),
             (3, (own, later, later), rest - pair),
+            (4, (own, later, later), pair - q[j]),
+            (4, (later, own, own), pair - q[later]),
         ):
             found.append(np.column_stack([0 * own + kind, *shocks]))
             excesses.append(excess / np.mean(sd**2))

@@ -66,6 +66,8 @@ class Model:
     basis: Sparse
     """Q: N×L and orthonormal, in CSR form."""
     p: float
+    aims: int = 1
+    """How many of the first effects get their own best instrument."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -15,13 +15,14 @@ from scipy import sparse
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.count import fixes_total
 from conicdesign.constraints.scope import Scope
-from conicdesign.constraints.share import treated_share
+from conicdesign.constraints.share import Share, treated_share
 from conicdesign.display import Summarized, unused_name
 from conicdesign.errors import InputError, check_choice, check_number, listing
 from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import ByUnit
 from conicdesign.linalg import Array, Shares, Sparse
+from conicdesign.problem.arms import Arms
 from conicdesign.problem.model import Model
 from conicdesign.problem.program import Program, ask
 from conicdesign.problem.split import SPLITS, build_program
@@ -62,6 +63,10 @@ class Problem(Summarized):
         against nobody through all exposures, in place of β.
     expected_exposure
         Control for W·E[g] of every exposure. Use it where exposure is a count and degrees differ.
+    arms
+        Names and shares, such as ``{"control": 0.4, "a": 0.3, "b": 0.3}``. The first is the
+        reference. Draws are then labels, and effects are named ``spillover:a`` and so on. The
+        constraints hold for each arm, and variances and bounds are for the first treated one.
     """
 
     def __init__(
@@ -76,6 +81,7 @@ class Problem(Summarized):
         blocks: str | ByUnit = "auto",
         target: str = "spillover",
         expected_exposure: bool = False,
+        arms: Mapping[Any, float] | None = None,
     ) -> None:
         exposure = _as_exposure(W)
         if 0 in exposure.shape:
@@ -88,7 +94,10 @@ class Problem(Summarized):
         self._covariates = self._read_covariates(covariates)
         self._intercept = bool(intercept)
         self._constraints = _labelled(constraints)
+        self._arms = None if arms is None else Arms.of(arms, self._constraints)
         self._share = treated_share(self._constraints, self._units)
+        if self._arms:
+            self._share = Share(float(self._arms.shares[1]), True)
         if isinstance(blocks, str):
             check_choice("blocks", blocks, SPLITS)
         self._blocks = blocks if isinstance(blocks, str) else self._units.groups(blocks, "blocks")
@@ -154,6 +163,12 @@ class Problem(Summarized):
         """Whether each exposure's mean over the design is controlled for."""
         return self._expected_exposure
 
+    @property
+    def arms(self) -> dict[Any, float] | None:
+        """Each arm's share, if there are arms."""
+        arms = self._arms
+        return dict(zip(arms.names, arms.shares.tolist(), strict=True)) if arms else None
+
     def replace(self, **changes: Any) -> Self:
         """A problem with some arguments changed, as in ``problem.replace(p=1)``."""
         blocks = self._blocks if isinstance(self._blocks, str) else self._units.series(self._blocks)
@@ -167,6 +182,7 @@ class Problem(Summarized):
             "blocks": blocks,
             "target": self.target,
             "expected_exposure": self.expected_exposure,
+            "arms": self.arms,
         }
         return type(self)(**(arguments | changes))
 
@@ -175,8 +191,29 @@ class Problem(Summarized):
     ) -> Program:
         constraints = self._constraints if constraints is None else constraints
         return build_program(
-            self._model, self._units, constraints, q, "exact" if whole else self._blocks
+            self._relaxed, self._units, constraints, q, "exact" if whole else self._blocks
         )
+
+    @cached_property
+    def _relaxed(self) -> Model:
+        """The model that is designed for. One C is best for all arms, so it is the first's."""
+        if not self._arms:
+            return self._model
+        size, each, model = len(self._units), slice(None, None, self._arms.treated), self._model
+        own = tuple(sparse.csc_array(w[:, :size]) for w in model.exposures[each])
+        first = Model((self.target, *self._other), own, model.basis, self.p)
+        return first.scaled(np.full(size, self._arms.efficiency**0.5))
+
+    def _in_arms(self, exposures: Mapping[str, Sparse]) -> dict[str, Sparse]:
+        """By effect, as matrices on what the package takes an assignment to be."""
+        if not self._arms:
+            return dict(exposures)
+        names, matrices = self._arms.effects([*exposures]), self._arms.spread([*exposures.values()])
+        return dict(zip(names, matrices, strict=True))
+
+    def _refuse_arms(self, what: str) -> None:
+        if self._arms:
+            raise InputError(f"{what} is for one treatment, and the problem has arms.")
 
     def _labelled(self, q: Shares) -> float | pd.Series:
         return self._units.series(q, "q") if isinstance(q, np.ndarray) else q
@@ -196,7 +233,7 @@ class Problem(Summarized):
     @property
     def _bounded_freely(self) -> bool:
         """Whether the upper bound must do without the constraints on Σ."""
-        return self._share.purse is not None
+        return bool(self._share.purse or self._arms)
 
     def _charge(self, q: Any) -> Any:
         """What each q costs, in variance."""
@@ -237,11 +274,13 @@ class Problem(Summarized):
                 q = self._share.q if self._share.fixed and np.ndim(self._share.q) else 1.0
                 expected = np.column_stack([(matrix * q).sum(axis=1) for matrix in matrices])[keep]
             covariates |= Covariates.of(pd.DataFrame(expected))
+        effects = self._in_arms(dict(zip((self.target, *self._other), matrices, strict=True)))
         model = Model(
-            (self.target, *self._other),
-            tuple(sparse.csc_array(matrix[keep]) for matrix in matrices),
+            tuple(effects),
+            tuple(sparse.csc_array(matrix[keep]) for matrix in effects.values()),
             covariates.basis(self.intercept),
             self.p,
+            self._arms.treated if self._arms else 1,
         )
         model.check_identified()
         return model

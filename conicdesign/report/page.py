@@ -13,7 +13,7 @@ import jinja2
 from conicdesign import plots
 from conicdesign.atomic import atomic_write, check_writable
 from conicdesign.designs.design import Design, check_design
-from conicdesign.designs.standard import bernoulli
+from conicdesign.designs.standard import coins_like
 from conicdesign.errors import ConicDesignWarning, MissingExtraError, import_extra, listing, warn
 from conicdesign.io.archive.verify import verify
 from conicdesign.io.tables.source import FilePath
@@ -65,7 +65,7 @@ def _pictures(design: Design) -> Iterator[tuple[str, str]]:
     from matplotlib.figure import Figure
 
     problem = design.problem
-    both = {"Bernoulli": bernoulli(problem, q=design.probabilities), "this design": design}
+    both = {"Bernoulli": coins_like(design), "this design": design}
     drawings: dict[str, Callable[[Any], Any]] = {
         "Who is exposed to whom.": lambda ax: plots.exposure(problem.exposure, ax),
         "Which units tend to share an assignment.": lambda ax: plots.correlation(design, ax),

@@ -193,3 +193,34 @@ def test_a_penalty_another_solver_and_a_tightened_proof(study, run):
     assert shown["objective"] == pytest.approx(expected.objective, rel=1e-4)
     assert "0/1 designs" in run("verify d.zip --export proof.npz --json")["notes"][0]
     assert "0/1 inequality" in np.load("proof.npz")["label"]
+
+
+def test_counts_by_stratum_and_a_saturation_design(study, run):
+    _, households = study
+    households.assign(
+        number=2 + households.village % 2, chance=[0] + [None] * (len(households) - 1)
+    ).to_csv("units.csv")
+    run(f"{BASE} --probability chance --strata village --stratum-count number")
+    g = cd.load("d.zip").draw(seed=0).to_numpy()
+    assert np.bincount(households.village, g).tolist() == [2, 3] * 3
+    assert g[0] == 0
+    assert (
+        "one count for each"
+        in run(f"{BASE} --force --strata village --stratum-count wealth", 2).stderr
+    )
+    run(f"{BASE} --force --method complete-saturation --by village --saturation 0 --saturation 1")
+    assert np.sum(np.bincount(households.village, cd.load("d.zip").draw(seed=0)) == 0) == 3
+
+
+def test_arms_with_fractions_and_their_contrasts(study, run):
+    run(f"{BASE} --no-direct --arm c=1/3 --arm 1=1/3 --arm b=1/3")
+    assert set(run("draw d.zip --seed 1 --out g.dta --json")["arms"]) == {"c", "1", "b"}
+    assert run("verify d.zip --assignment g.dta --seed 1 --json")["passed"]
+    fit = run(
+        "estimate d.zip --assignment g.dta --outcomes units.csv --outcome wealth --test-draws 99 "
+        "--seed 1 --json"
+    )
+    difference = fit["coef"]["spillover:b"] - fit["coef"]["spillover:1"]
+    assert fit["contrasts"]["coef"] == {"spillover:b - spillover:1": pytest.approx(difference)}
+    assert "spillover:b" in run("compare d.zip").stdout
+    assert "spillover:b" in run("power d.zip --sigma 1").stdout

@@ -35,7 +35,7 @@ def test_the_most_broken_inequality_is_found(seed, q):
         rows = cut_rows(cuts, np.full(6, q))
         return np.max(values(rows, correlation) - rows.upper / (q - q * q), initial=0)
 
-    every = np.array(list(product(range(4), *[range(6)] * 3)))
+    every = np.array(list(product(range(len(LIMITS)), *[range(6)] * 3)))
     assert worst(broken_cuts(correlation, np.full(6, q), 0, 1)) == pytest.approx(
         worst(every), abs=1e-5
     )

@@ -126,3 +126,45 @@ def test_planar_neighbours():
 def test_bad_input_names_the_cause(build, message):
     with pytest.raises(cd.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("radius", [None, 0.3, (0, 0.3), (0.2, 0.5)])
+@pytest.mark.parametrize("nearest", [None, 2, 50])
+@pytest.mark.parametrize("apart", [False, True])
+def test_rings_weights_and_the_nearest_match_brute_force(radius, nearest, apart):
+    rng = np.random.default_rng(0)
+    points = pd.DataFrame(rng.random((20, 2)), [f"h{i}" for i in range(20)])
+    sources = pd.DataFrame(rng.random((9, 2)), list("ihgfedcba")) if apart else points
+    weights = pd.Series(rng.random(len(sources)), sources.index)
+    options = {"sources": sources, "weights": weights[::-1], "nearest": nearest, "metric": "planar"}
+    if radius is nearest is None:
+        with pytest.raises(cd.InputError, match="radius or nearest"):
+            cd.Exposure.from_coordinates(points, radius, **options)
+        return
+    inner, outer = radius if isinstance(radius, tuple) else (0, radius or np.inf)
+    distances = np.linalg.norm(points.to_numpy()[:, None] - sources.to_numpy(), axis=2)
+    distances[(distances <= inner) | (distances > outer)] = np.inf
+    chosen = np.isfinite(distances) & (distances.argsort().argsort() < (nearest or 99))
+    found = cd.Exposure.from_coordinates(points, radius, **options).to_frame()
+    np.testing.assert_allclose(found, chosen * weights.to_numpy())
+
+
+def test_exposures_add_and_scale_by_id():
+    table = pd.DataFrame([[1.0, 2], [3, 4], [5, 6]], list("cab"), list("yx"))
+    W, own = cd.Exposure.from_matrix(table), cd.Exposure.from_membership(pd.Series({"b": "x"}))
+    found = (np.float64(2) * W - own / 2).scaled(intervention={"x": 10, "y": 1}).to_frame()
+    assert found.to_numpy().tolist() == [[2, 40], [6, 80], [10, 115]]
+    assert (own + W).shape == W.shape
+    with pytest.raises(cd.InputError, match="unknown ids"):
+        W + cd.Exposure.from_membership(pd.Series({"b": "z"}))
+    with pytest.raises(cd.InputError, match="name the side"):
+        pd.Series({"x": 1, "y": 2}) * W
+
+
+def test_blanks_are_filled_only_when_asked():
+    table = pd.DataFrame({"x": [1, None, 4, 2, 7, 3], "kind": ["a", "b", None, "a", "b", "a"]})
+    W = np.eye(6, k=1) + np.eye(6, k=-2)
+    with pytest.raises(cd.InputError, match="fill_blanks"):
+        cd.Problem(W, covariates=table)
+    filled = cd.Problem(W, covariates=cd.fill_blanks(table)).covariates
+    assert filled.iloc[1:3].to_numpy().tolist() == [[3.4, "b", 1], [4, "(blank)", 0]]

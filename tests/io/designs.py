@@ -64,6 +64,11 @@ MAKERS = {
         cd.Penalty(cd.Balance(TABLE.x, 0), 0.05), cd.Penalty(cp.lambda_max, 0.05, units=IDS[:4])
     ),
     "tightened": lambda: cd.tighten(constrained(cd.SoftBudget(0.02), cd.FixedCount(TABLE.side))),
+    "by_unit": lambda: constrained(cd.Budget(TABLE.x.abs().round(1))),
+    "money": lambda: constrained(cd.Spending(2 + TABLE.x, 8, every_draw=True)),
+    "arms": lambda: constrained(arms={"c": 0.5, "a": 0.3, "b": 0.2}),
+    "dealt": lambda: cd.stratified(PROBLEM.replace(arms={0: 0.5, 1: 0.3, 2: 0.2}), TABLE.side),
+    "staged": lambda: cd.saturation(PROBLEM, TABLE.side, [0.2, 0.7], fixed_count=True),
     "exact": lambda: constrained(cd.Budget(0.3), method="exact", other="direct", target="gate"),
     "bernoulli": lambda: cd.bernoulli(PROBLEM, q=TABLE.x.abs()),
     "stratified": lambda: cd.stratified(PROBLEM.replace(blocks=TABLE.side), TABLE.side, q=0.3),

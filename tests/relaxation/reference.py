@@ -69,7 +69,7 @@ def objective(problem, sigma):
 def assert_certified(relaxation, gap=1e-6):
     """Σ is feasible, has the objective that is claimed, and is within ``gap`` of its bound."""
     sigma, q = relaxation.covariance().to_numpy(), relaxation.q
-    np.testing.assert_allclose(np.diag(sigma), q * (1 - q), rtol=1e-12)
+    np.testing.assert_allclose(np.diag(sigma), q * (1 - q), rtol=1e-12, atol=1e-30)
     assert np.linalg.eigvalsh(sigma)[0] > -1e-12
     assert relaxation.constraints["satisfied"].all()
     assert relaxation.certificate.violation < 1e-7

@@ -151,6 +151,9 @@ EXPORTED = {
             cd.CorrelationBounds(-0.4),
         ],
     },
+    "by unit": {
+        "constraints": [cd.Budget(np.linspace(0, 1, SIZE)), cd.FixedCount(), cd.Balance(X, 0.3)]
+    },
     "blocks": {"W": block_diag(network(4), network(4, 1), 0), "intercept": False},
     "equality": {"constraints": [cd.Linear(symmetric(SIZE), 0.1, 0.1), cd.Balance(X[:, 0], 0)]},
 }

@@ -10,6 +10,7 @@ import numpy as np
 from conicdesign.certificates.certificate import Certificate, certificate_of
 from conicdesign.certificates.factors import Factor
 from conicdesign.certificates.proof import Proof
+from conicdesign.designs.arm_parts import Dealt, Nested, Staged
 from conicdesign.designs.design import Design
 from conicdesign.designs.exact import hull_limit
 from conicdesign.designs.gaussian import Gaussian, Rounded, SparseGaussian
@@ -28,15 +29,16 @@ _MODESTY = 1e-4
 OPTIMISED = ("gaussian", "mixture", "exact")
 
 _PARTS: dict[str, tuple[type, ...]] = {
-    "gaussian": (Rounded,),
-    "mixture": (Listed, Rounded),
+    "gaussian": (Rounded, Nested, Dealt),
+    "mixture": (Listed, Rounded, Nested, Dealt),
     "exact": (Listed,),
-    "bernoulli": (),
+    "bernoulli": (Dealt,),
+    "saturation": (Exchangeable, Staged),
     "listed": (Listed,),
     "shifted blocks": (Shifted,),
     **dict.fromkeys(
         ("complete", "stratified", "cluster", "leave-out", "one per group", "non-recentered"),
-        (Exchangeable,),
+        (Exchangeable, Dealt),
     ),
 }
 """The kinds of part that each method draws."""
@@ -89,6 +91,14 @@ def _distribution_faults(design: Design) -> Iterator[str]:
         yield f"a {method} design flips no coins"
     if not np.all((moments.shock_means >= 0) & (moments.shock_means <= 1)):
         yield "a probability is outside 0 to 1"
+    if arms := design.problem._arms:
+        lists = (
+            p.assignments.reshape(len(p.weights), arms.treated, -1)
+            for p in parts
+            if isinstance(p, Listed)
+        )
+        if covered < len(moments.shock_means) or any(g.sum(axis=1).max() > 1 for g in lists):
+            yield "it can put a unit in two arms"
     for part in parts:
         if not np.allclose(_means(part), moments.shock_means[part.shocks], rtol=0, atol=AUDITED):
             yield "it does not treat units with the stated probabilities"
@@ -99,6 +109,12 @@ def _means(part: Part) -> Array | float:
     if isinstance(part, Listed | Exchangeable):
         proper = part.weights.min() >= 0 and math.isclose(part.weights.sum(), 1, abs_tol=AUDITED)
         return math.nan if not proper else part.means if isinstance(part, Listed) else part.mean
+    if isinstance(part, Dealt | Nested | Staged):
+        proper = part.shares.min() >= 0 and math.isclose(part.shares.sum(), 1, abs_tol=AUDITED)
+        if not proper or (isinstance(part, Nested) and np.isnan(_means(part.fields[0]))):
+            return math.nan
+        each = len(part.shocks) // (len(part.shares) - 1 or 1)
+        return part.mean if isinstance(part, Staged) else np.repeat(part.shares[1:], each)
     assert isinstance(part, Rounded | Shifted)
     some = np.arange(len(part.shocks))
     some = some[:: 1 + len(some) // 200] if isinstance(part, SparseGaussian) else some
@@ -109,7 +125,9 @@ def _means(part: Part) -> Array | float:
 
 def _subject_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     """A certificate for another q, or for more merged units, bounds another problem."""
-    problem, program, moments = design.problem, claimed._proof.program, design._moments
+    problem, program, moments = design.problem, claimed._proof.program, design._by_arm[:2][-1]
+    if problem.arms and claimed._proof.witnesses is None:
+        yield "is for one treatment, and not for arms"
     share, purse, q = problem._share, problem._share.purse, np.full(len(program.source), program.q)
     if not np.allclose(moments.means, q, rtol=0, atol=TIE):
         yield f"is for q = {span(q)}, but the design treats {span(moments.means)}"
@@ -209,15 +227,26 @@ def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
     proof, moments = claimed._proof, design._moments
     if len(proof.program.cuts) and design.method == "exact":
         yield "have a certificate that is not the exact method's"
-    listed = design.method == "mixture" and set(map(type, design._parts)) == {Listed}
+    listed = design.method == "mixture" and Listed in (kinds := set(map(type, design._parts)))
+    listed = listed and kinds <= {Listed, Dealt}
     for shocks, factor in zip(members(proof.program.labels), proof.factors, strict=True):
         at = moments.block_of[shocks[0]]
-        if (at < 0 and len(shocks) == 1) or listed:
+        if listed or (len(shocks) == 1 and (at < 0 or design.problem.arms)):
             continue
-        if at < 0 or not np.array_equal(design._parts[at].shocks, shocks):
+        own = (
+            design.problem._arms.stacked(shocks, len(proof.program.labels))
+            if design.problem._arms
+            else shocks
+        )
+        if (
+            at < 0
+            or isinstance(design._parts[at], Dealt)
+            or not np.array_equal(design._parts[at].shocks, own)
+        ):
             yield "are not made in the certificate's blocks"
             continue
         part, probes = design._parts[at], np.sin(np.outer(1 + shocks, np.arange(1, 4)))
+        part = part.fields[0] if isinstance(part, Nested) else part
         if isinstance(part, Gaussian | SparseGaussian) and not len(proof.program.cuts):
             drawn = _times(part._factor, probes)
         elif design.method == "exact":

@@ -25,7 +25,8 @@ from conicdesign.problem.program import Program, shock_scale
 def record_design(design: Design) -> Record:
     """Everything that makes up the design."""
     problem, moments = design.problem, design._moments
-    scope = Scope(problem._units, design._q, moments.labels[moments.source], moments.means)
+    own = design._by_arm[-1]
+    scope = Scope(problem._units, design._q, own.labels[own.source], own.means)
     if design.certificate is not None:
         scope = design.certificate._proof.program.scope
     constraints = {label: _storable(c, label, scope) for label, c in problem._constraints.items()}
@@ -101,6 +102,7 @@ def _record_problem(problem: Problem) -> Record:
         "target": problem.target,
         "no_direct": problem._no_direct,
         "expected_exposure": problem.expected_exposure,
+        "arms": problem.arms and [*problem.arms.items()],
     }
 
 
@@ -121,6 +123,7 @@ def _restore_problem(record: Record) -> Problem:
         blocks=blocks if isinstance(blocks, str) else columns.series(blocks),
         target=record["target"],
         expected_exposure=record["expected_exposure"],
+        arms=record.get("arms") and dict(record["arms"]),
     )
 
 
@@ -167,15 +170,15 @@ def _restore_certificate(record: Record, problem: Problem, moments: Covariance) 
 
 
 def _restore_proof(record: Record, problem: Problem, moments: Covariance) -> Proof:
-    cuts = record.get("cuts", NO_CUTS)
+    cuts, source = record.get("cuts", NO_CUTS), moments.source[: len(problem._units)]
     if cuts.min(initial=0) < 0 or cuts.dtype.kind != "i":
         raise ValueError("an inequality is of no known kind")
     program = Program(
         problem._units,
         {} if record.get("free") else problem._constraints,
         record["q"],
-        problem._model.merged(moments.source).scaled(shock_scale(record["q"], moments.source)),
-        moments.source,
+        problem._relaxed.merged(source).scaled(shock_scale(record["q"], source)),
+        source,
         record["labels"],
         record["exact"],
         record["sparse"],

@@ -17,6 +17,7 @@ from conicdesign.constraints.linear import Linear
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.spending import Spending
+from conicdesign.designs.arm_parts import Dealt, Nested, Staged
 from conicdesign.designs.gaussian import Gaussian, SparseGaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
 from conicdesign.io.archive.recorded import Recorded
@@ -59,6 +60,9 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "SparseGaussian": (SparseGaussian, ("shocks", "factor", "q")),
     "Listed": (Listed, ("shocks", "assignments", "weights")),
     "Exchangeable": (Exchangeable, ("shocks", "counts", "weights")),
+    "Nested": (Nested, ("shocks", "axes", "scales", "shares")),
+    "Dealt": (Dealt, ("shocks", "groups", "shares")),
+    "Staged": (Staged, ("shocks", "groups", "levels", "shares")),
     "Shifted": (Shifted, ("shocks", "places", "length", "q")),
 }
 """By stored name, the only classes that loading ever makes, and their keys.
@@ -86,7 +90,7 @@ _KEYS = {
     "certificate": ("bounds", "violation", "q", "labels", "exact", "sparse", "c", "rows", "blocks"),
 }
 
-_OPTIONAL = {"strata", "cones", "at_any_q", "signed", "allowances", "cuts", "witnesses"}
+_OPTIONAL = {"arms", "strata", "cones", "at_any_q", "signed", "allowances", "cuts", "witnesses"}
 """Keys that may be absent, and then have their default."""
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from conicdesign.designs.design import Design, check_design
-from conicdesign.designs.standard import zero_or_one
+from conicdesign.designs.standard import assignment_of
+from conicdesign.designs.stream import check_seed
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, listing
 from conicdesign.io.archive.claims import Check, checks_of
@@ -78,8 +79,9 @@ def verify(
         checks.append(Check("fingerprint", same, f"{'is' if same else 'is not'} the one given"))
     if seed is not None:
         units = design.problem._units
-        given = units.series(zero_or_one(units.column(g, "The assignment"), "The assignment"))
-        differ = given.index[given != design.draw(seed).astype(bool)]
+        given = assignment_of(design.problem, units.column(g, "The assignment"))
+        wrong = given != design._draws(check_seed(seed), slice(0, 1))[0]
+        differ = units.ids[wrong.reshape(-1, len(units)).any(axis=0)[units.rank]]
         detail = f"{len(differ):,} units differ from" if len(differ) else "is"
         examples = f": {listing(differ)}" if len(differ) else ""
         checks.append(

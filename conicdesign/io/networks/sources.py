@@ -27,7 +27,8 @@ class Network:
     """A study's unit tables, and the ``options`` of its source that were given.
 
     With ``same_units`` every unit is on both sides, unless tables list them. ``others`` are the
-    files of further exposures, which are of the same kind as W's or else edge lists.
+    files of further exposures, which are of the same kind as W's or else edge lists. ``own`` is
+    the column with the intervention unit that each outcome unit belongs to.
     """
 
     files: Files
@@ -36,6 +37,7 @@ class Network:
     options: Mapping[str, Any]
     others: Mapping[str, Path]
     same_units: bool
+    own: str | None = None
 
     @cached_property
     def exposure(self) -> Exposure:
@@ -61,10 +63,27 @@ class Network:
             for table, ids in zip(tables, sides, strict=True)
         )
         read, options = self._file_source, self._options_of(self._file_source)
-        return {
+        spatial: dict[str, Any] = self._options_of(_coordinates) | {"nearest": None}
+        measure: Callable[..., Exposure] = _coordinates
+        rings = {
+            f"ring_{inner:g}_{outer:g}": measure(
+                self, self._wanted, **spatial | {"radius": (inner, outer)}
+            )
+            for inner, outer in self.options.get("ring", ())
+        }
+        return rings | {
             name: read(self, Wanted(rows, columns), **options | {"edges": path})
             for name, path in self.others.items()
         }
+
+    def membership(self, intervention_units: pd.Index) -> Exposure:
+        """Each outcome unit's exposure to its ``own``."""
+        own = self.files.units(self.outcome_table("--own")).labels(str(self.own))
+        return Exposure.from_membership(own, intervention_units)
+
+    def numbers(self, name: str, option: str) -> pd.Series:
+        """A number for each intervention unit."""
+        return self.files.units(self.intervention_table(option)).numbers(name)
 
     def outcome_table(self, option: str) -> Path:
         """The file of outcome units, which ``option`` needs."""
@@ -159,12 +178,21 @@ def _coordinates(
     wanted: Wanted,
     *,
     coordinates: Sequence[str],
-    radius: float | None = None,
+    radius: float | tuple[float, float] | None = None,
+    nearest: int | None = None,
+    ring: Sequence[tuple[float, float]] = (),
+    source_weight: str | None = None,
+    leave_out: bool = False,
     planar: bool = False,
     normalize: bool = False,
 ) -> Exposure:
-    if radius is None:
-        raise InputError("--coordinates needs --radius.")
+    """``ring`` is for the other exposures, each of which comes here as a ``radius``."""
+    if radius is None and nearest is None:
+        raise InputError("--coordinates needs --radius or --nearest.")
+    if leave_out and network.own is None:
+        raise InputError(
+            "--leave-out has no use with --coordinates, unless with --own. Leave it out."
+        )
     points = _places(network.files.units(network.outcome_table("--coordinates")), coordinates)
     sources = None
     if network.intervention_units is not None:
@@ -174,9 +202,14 @@ def _coordinates(
         else:
             sources = points.loc[table.ids]
     metric = "planar" if planar else "great-circle"
-    return Exposure.from_coordinates(
-        points, radius, sources=sources, metric=metric, normalize=normalize
+    weights = source_weight and network.numbers(source_weight, "--source-weight")
+    found = Exposure.from_coordinates(
+        points, radius, sources=sources, weights=weights, nearest=nearest, metric=metric
     )
+    matrix = found._weights
+    if leave_out:
+        matrix = matrix - matrix * network.membership(found.intervention_units)._weights
+    return Exposure._build(found._rows, found._columns, matrix, normalize)
 
 
 _SOURCES: dict[str, Callable[..., Exposure]] = {"groups": _groups, "coordinates": _coordinates}
