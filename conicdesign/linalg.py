@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy import sparse
 
-from conicdesign.tolerances import EPSILON, RANK, TINY
+from conicdesign.tolerances import EPSILON, NEGLIGIBLE, RANK, TINY
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
@@ -19,6 +19,10 @@ Shares: TypeAlias = float | Array
 
 _SMALL_ORDER = 300
 """Up to this order an SVD is quick. Past it, the Gram matrix is decomposed instead."""
+
+
+_WELL_CONDITIONED = 1e-3
+"""The least pivot of a Cholesky root at which it is as good as a QR decomposition."""
 
 
 def exponent(p: float) -> float:
@@ -100,6 +104,29 @@ def psd_solver(matrix: Array) -> Callable[[Array], Array]:
             solve = partial(scipy.linalg.cho_solve, (root, True), check_finite=False)
             return lambda right: (solve((right.T / scale).T).T / scale).T
     return np.zeros_like
+
+
+def tall_qr(matrix: Array, with_basis: bool = True) -> tuple[Array | None, Array]:
+    """Orthonormal Q, if wanted, and R with X = QR.
+
+    A large X goes through the pivoted Cholesky root of its Gram matrix, which is several times
+    quicker, unless that shows it to be ill-conditioned.
+    """
+    if matrix.shape[1] > _SMALL_ORDER:
+        products = matrix.T @ matrix
+        norms = np.sqrt(np.diag(products)) + TINY**0.5
+        root, order, rank, _ = scipy.linalg.lapack.dpstrf(
+            products / norms / norms[:, None], tol=NEGLIGIBLE
+        )
+        root, order = np.triu(root[:rank]), order - 1
+        if rank and root[-1, rank - 1] > _WELL_CONDITIONED:
+            kept, basis = order[:rank], None
+            if with_basis:
+                basis = matrix[:, kept] @ (
+                    scipy.linalg.lapack.dtrtri(root[:, :rank])[0] / norms[kept, None]
+                )
+            return basis, root[:, np.argsort(order)] * norms
+    return tuple(np.linalg.qr(matrix)) if with_basis else (None, np.linalg.qr(matrix, mode="r"))  # type: ignore[return-value]
 
 
 def column_basis(matrix: Array, cut: float = RANK) -> Array:
@@ -217,7 +244,7 @@ def densify(matrix: Array | Sparse) -> Array:
 def typical_variance(q: Shares) -> float:
     """q(1−q), or its mean over the units whose treatment is not certain."""
     variances = np.atleast_1d(q * (1 - q))
-    return float(variances[variances > 0].mean()) if variances.any() else 0.25
+    return float(variances[variances > 0].mean()) if (variances > 0).any() else 0.25
 
 
 def collapsed(q: Array) -> Shares:

@@ -84,3 +84,14 @@ def test_gather_is_indexing_without_the_empty_rows(seed, columns):
 @pytest.mark.parametrize("step", [0, 3, 20])
 def test_slices_cover_everything_once(step):
     assert [i for span in linalg.slices(7, step) for i in range(7)[span]] == list(range(7))
+
+
+@pytest.mark.parametrize("nearly", [0, 1e-5, 1])
+def test_a_tall_matrix_is_reduced_whatever_its_rank(nearly):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(900, 320)) * np.logspace(-3, 3, 320)
+    matrix[:, 0], matrix[:, 1] = 0, matrix[:, 2] + nearly * matrix[:, 1]
+    basis, root = linalg.tall_qr(matrix)
+    np.testing.assert_allclose(basis.T @ basis, np.eye(len(root)), atol=1e-9)
+    assert np.all(np.abs(basis @ root - matrix) <= 1e-10 * np.abs(matrix).max(axis=0))
+    assert not root[:, 0].any()

@@ -217,7 +217,7 @@ def _traded(relaxation: Relaxation, program: Program, method: str, effort: Effor
 def _variance(design: Design, program: Program) -> float:
     model, moments = program.model, design._moments
     cells = [
-        Cell.closed(model.piece(b.shocks).factors @ psd_factor(moments.among(b.shocks)))
+        Cell.closed(model.stack(b.shocks) @ psd_factor(moments.among(b.shocks)))
         for b in program.blocks
     ]
     return worst_case_variance(criterion(cells, model.p), model.shape[0], model.p)
@@ -254,7 +254,7 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
 
 def _seed(relaxation: Relaxation, block: Block, relaxed: Array) -> Seed:
     program, arms = relaxation._program, relaxation.problem._arms
-    stack = program.model.piece(block.shocks).factors
+    stack = program.model.stack(block.shocks)
     if not arms:
         begin = partial(first_list, block, stack, relaxed, program.shares(block))
         return Seed(len(block.shocks), len(block.rows), begin)

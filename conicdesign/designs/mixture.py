@@ -19,7 +19,7 @@ from conicdesign import memory, parallel, progress
 from conicdesign.criterion.objective import Cell, optimal_instrument, trace_power
 from conicdesign.designs.seeding import kept_within
 from conicdesign.designs.weighted import ENUMERATED, Mixture, list_length
-from conicdesign.linalg import Array, exponent, slices
+from conicdesign.linalg import Array, exponent, slices, tall_qr
 from conicdesign.problem.model import combine
 
 logger = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 _ROUNDS = 16
 
 _WORK = 3e10
-"""Large blocks get fewer rounds, so that rounds·length·(size² + 1500·rows) stays near this."""
+"""Large blocks get fewer rounds, so that their products stay near this number."""
 
 _LARGE = 300
 """Past this many shocks and rows, a round takes three steps on the weights, and not six."""
@@ -120,7 +120,8 @@ def _ascend(anchors: list[Mixture], c: Array, p: float, effort: Effort) -> list[
 
 def _rounds(mixture: Mixture) -> int:
     size = mixture.demands.size
-    work = list_length(mixture.demands) * (size**2 + 1500 * len(mixture.demands.lower))
+    rows, marginals = len(mixture.demands.lower), 0 if mixture.demands.paired else size
+    work = list_length(mixture.demands) * (size**2 + 1500 * rows + 2 * marginals**2)
     affordable = 1 + int(_WORK / work)
     return min(max(affordable, 3), _ROUNDS) if size > 1 else 0
 
@@ -141,6 +142,7 @@ def _round(
     exposure = combine(mixture.factors, c)
     if number >= _rounds(mixture) or effort.expired or not exposure.any():
         return mixture
+    exposure = tall_qr(exposure, False)[1] if len(exposure) > exposure.shape[1] else exposure
     exposure = (exposure / np.abs(exposure).max()).astype(np.float32)
     trial, demands, rate = mixture, mixture.demands, pace * min(p + 0.8, 4.0)
     loadings = demands.standardize(trial.g, np.float32) @ exposure.T

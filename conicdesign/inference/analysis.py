@@ -89,6 +89,8 @@ class Analysis:
         uneven = any(np.ptp(arm.means) for arm in design._by_arm) or np.ndim(problem._share.q)
         if problem.expected_exposure and (exposure is not None or uneven):
             means = [w @ shocks.covariance.shock_means for w in shocks.express(model).exposures]
+            if problem._share.purse:  # These are the controls that the design was made for.
+                means += [w.sum(axis=1) for w in model.exposures]
             model = problem._build_model(covariates, rows, np.column_stack(means))
         analysis = cls(problem, model, shocks, kept, bool(whiten))
         return design._analyses.setdefault(key, analysis) if remembered else analysis

@@ -70,7 +70,9 @@ class Evaluation(Summarized):
         problem = self.design.problem
         stated = problem._share.fixed and np.allclose(means, problem._share.q, rtol=0, atol=TIE)
         other_controls = (
-            problem.expected_exposure and np.ptp(means) >= TIE and not (stated or problem.arms)
+            problem.expected_exposure
+            and np.ptp(means) >= TIE
+            and not (stated or problem.arms or problem._share.purse)
         )
         if self._analysis.formula is not None or other_controls:
             return math.nan

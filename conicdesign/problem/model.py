@@ -1,8 +1,7 @@
 """The outcome model in numbers: sparse exposures, and covariates as a low-rank correction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +16,7 @@ from conicdesign.linalg import (
     indicator,
     members,
     pooled,
+    tall_qr,
     thin_svd,
 )
 from conicdesign.tolerances import NEGLIGIBLE
@@ -102,21 +102,24 @@ class Model:
         first, *others = self.exposures
         return first - sum(k * u for k, u in zip(c, others, strict=True)) if others else first
 
-    def merged(self, source: Array) -> Self:
+    def merged(self, source: Array) -> "Model":
         """The model in terms of shocks, where unit k takes shock ``source[k]``."""
         if np.array_equal(source, np.arange(len(source))):
             return self
         merge = indicator(source)
-        return replace(self, exposures=tuple(sparse.csc_array(w @ merge) for w in self.exposures))
+        exposures = tuple(sparse.csc_array(w @ merge) for w in self.exposures)
+        return Model(self.names, exposures, self.basis, self.p, self.aims)
 
-    def scaled(self, scale: Array) -> Self:
+    def scaled(self, scale: Array) -> "Model":
         """With each column times its ``scale``."""
         if np.all(scale == 1):
             return self
         exposures = tuple(sparse.csc_array(w @ sparse.diags_array(scale)) for w in self.exposures)
         for matrix in exposures:
             matrix.eliminate_zeros()
-        return replace(self, exposures=exposures)
+        return _Scaled(
+            self.names, exposures, self.basis, self.p, self.aims, plain=self, scale=scale
+        )
 
     def check_identified(self) -> None:
         """Refuse a model in which no design could estimate every coefficient."""
@@ -187,7 +190,21 @@ class Model:
         local = (self.covariate_reach @ indicator(cells) != 0).sum(axis=1) <= 1
         return [self.piece(shocks, local) for shocks in members(cells)]
 
-    def piece(self, shocks: Array, local: Array | None = None) -> Piece:
+    def stack(self, shocks: Array) -> Array:
+        """The ``factors`` of the piece with all covariates taken out. A large one is remembered."""
+        if (key := shocks.tobytes()) not in self._last:
+            stack = self.piece(shocks, lifted=False).factors
+            if len(shocks) <= CONIC_SIZE:
+                return stack
+            self._last.clear()
+            self._last[key] = stack
+        return self._last[key]
+
+    @cached_property
+    def _last(self) -> dict[bytes, Array]:
+        return {}
+
+    def piece(self, shocks: Array, local: Array | None = None, lifted: bool = True) -> Piece:
         """The columns ``shocks``, with the ``local`` covariates (by default all) taken out."""
         if not self._reaching[shocks].any():
             nothing = np.zeros((len(self.names), 0, len(shocks)))
@@ -207,13 +224,25 @@ class Model:
             noise = np.linalg.norm(factors, axis=1) <= NEGLIGIBLE * np.linalg.norm(raw, axis=1)
             factors *= ~noise[:, None, :]
         if len(rows) > 1.2 * len(raw) * len(shocks) + 20:
-            lift = np.linalg.qr(np.hstack(list(factors)))[0]
-            factors = lift.T @ factors
-        if inside.any():
+            lift, root = tall_qr(np.hstack(list(factors)), lifted)
+            factors = np.array(np.split(root, len(raw), axis=1))
+        if inside.any() and lifted:
             lift = np.eye(len(rows)) if lift is None else lift
             lift = lift + (directions * stretch) @ (directions.T @ lift)
         spanning = covariates[~inside].T
         return Piece(shocks, factors, spanning if lift is None else lift.T @ spanning, rows, lift)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Scaled(Model):
+    """One decomposition serves every scaling of the columns."""
+
+    plain: Model
+    scale: Array
+
+    def stack(self, shocks: Array) -> Array:
+        scale = self.scale[shocks]
+        return self.plain.stack(shocks) * scale if scale.any() else super().stack(shocks)
 
 
 def combine(stack: Array, c: Array) -> Array:

@@ -77,7 +77,7 @@ def _by_blocks(
     problem: Problem, program: Program, means: Means
 ) -> tuple[Certificate, list[BlockReport]]:
     model, (settings, solver, n_jobs) = program.model, means
-    stacks = [model.piece(block.shocks).factors for block in program.blocks]
+    stacks = [model.stack(block.shocks) for block in program.blocks]
 
     def solved(blocks: Sequence[Block]) -> list[Verdict]:
         whole = Request(blocks, stacks, settings)

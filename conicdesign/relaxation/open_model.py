@@ -173,7 +173,7 @@ def conic_model(problem: Problem, *, around: pd.DataFrame | Array | None = None)
 
 
 def _request(program: Program, around: Array | None) -> Request:
-    stacks = [program.model.piece(block.shocks).factors for block in program.blocks]
+    stacks = [program.model.stack(block.shocks) for block in program.blocks]
     request = Request(program.blocks, stacks, Settings(program.model.p, AUDITED))
     if around is None:
         return replace(request, near=SIMPLEX.propose([request])[0])

@@ -43,9 +43,7 @@ def best_buy(problem: Problem, margin: float, settings: Settings) -> Shares:
     )
     groups, grams, lengths = [], [], np.zeros(len(scale))
     for block in program.blocks:
-        stack = (
-            program.model.piece(block.shocks).factors / scale[block.shocks] / sizes[:, None, None]
-        )
+        stack = program.model.stack(block.shocks) / scale[block.shocks] / sizes[:, None, None]
         if stack.any():
             groups.append(block.shocks)
             grams.append(np.einsum("irk,jrl->ijkl", stack, stack, optimize=True))

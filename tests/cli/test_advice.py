@@ -191,6 +191,9 @@ FLAGS = {
     "--leave-out": "groups",
     "--planar": "coordinates",
     "--radius 300": "coordinates",
+    "--nearest 1": "coordinates",
+    "--ring 200 300": "coordinates",
+    "--source-weight lon": "coordinates",
     "--intervention-units more.csv": "edges matrix graph coordinates",
     "--id-column other": "groups coordinates",
 }
@@ -242,7 +245,7 @@ def test_other_options_that_have_no_effect_say_so(run, line):
 ONLY_IN_PYTHON = re.compile(
     "Expected an? |is not a constraint|DataFrame|CVXPY|units=\\.|Write count=|"
     "holds no code|rows\\(|only your Σ|no tightened|a function\\.|Penalty takes|Repeatable|"
-    "around=|model\\.(recentered|problem)|"
+    "To scale an|around=|model\\.(recentered|problem)|"
     "takes a function|takes an Exposure|Give a function|Leave out effect=|with of=|closed form|"
     "a list of the columns|Every row counts|<t[rh]"
 )

@@ -70,9 +70,10 @@ def test_a_design_comes_back_whole(tmp_path, name):
     assert repr(loaded.problem) == repr(design.problem)
     assert repr(cd.evaluate(loaded)) == repr(cd.evaluate(design))
     pd.testing.assert_frame_equal(loaded.problem.covariates, design.problem.covariates)
-    seed = next(seed for seed in range(99) if design.draw(seed=seed).nunique() == 2)
+    arms = list(design.problem.arms or (0, 1))
+    seed = next(seed for seed in range(99) if design.draw(seed=seed).nunique() == len(arms))
     g = design.draw(seed=seed)
-    y = design.problem.exposure.apply(g) ** 2
+    y = design.problem.exposure.apply(g == arms[1]) ** 2
     pd.testing.assert_frame_equal(
         cd.estimate(loaded, g, y).tidy(), cd.estimate(design, g, y).tidy()
     )
