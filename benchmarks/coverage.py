@@ -39,7 +39,8 @@ def cells(study: studies.Study) -> pd.DataFrame:
         theorem=theorem.coverage,
         longer=robust.length / theorem.length,
         warned=any(
-            "breaks" not in note for note in cd.evaluate(study.design, **study.options).warnings
+            "breaks" not in note and "unbounded" not in note
+            for note in cd.evaluate(study.design, **study.options).warnings
         ),
     )
     return found.droplevel("design").reset_index().rename(columns={"errors": "outcome"})

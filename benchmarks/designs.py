@@ -20,6 +20,7 @@ def run(data: Path | None) -> None:
     )
     header = ["mixture", "variance over the relaxed bound", "over the tightened one", "yardsticks"]
     table(header, _tightened(data))
+    table(["network", "study", "rounding", "mixture", "mixture, tightened"], _uneven(data))
     table(["work", "seconds"], _whole_studies(networks.farmers(data)))
 
 
@@ -61,6 +62,22 @@ def _tightened(data: Path | None) -> Iterator[tuple[Any, ...]]:
         design = cd.implement(certified(problem), method="mixture")
         seconds, tight = timed(partial(cd.tighten, design))
         yield name, *(f"{cd.evaluate(d).loss:.4f}" for d in (design, tight)), seconds / unit
+
+
+def _uneven(data: Path | None) -> Iterator[tuple[str, ...]]:
+    """The variance over the bound, with probabilities of 0, 0.2 and 0.5, and with three arms."""
+    for name, exposure, _ in (networks.schools(data), networks.farmers(data)):
+        k = pd.Series(range(exposure.shape[1]), exposure.intervention_units)
+        budget = cd.Budget((0.2 + 0.3 * (k % 2)).where(k % 5 > 0, 0))
+        for study, problem in (
+            ("probabilities by unit", cd.Problem(exposure, constraints=[budget])),
+            ("three equal arms", cd.Problem(exposure, arms=dict.fromkeys("abc", 1 / 3))),
+        ):
+            relaxation = certified(problem)
+            designs = [cd.implement(relaxation, method=m) for m in ("gaussian", "mixture")]
+            designs += [] if problem.arms else [cd.tighten(designs[1])]
+            losses = [f"{cd.evaluate(design).loss:.3f}" for design in designs]
+            yield name, study, *[*losses, ""][:3]
 
 
 def _whole_studies(network: networks.Network) -> Iterator[tuple[str, float]]:

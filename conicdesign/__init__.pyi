@@ -15,6 +15,7 @@ from .constraints.scope import Scope as Scope
 from .constraints.spending import Spending as Spending
 from .designs.design import Design as Design
 from .designs.implement import implement as implement
+from .designs.saturation import saturation as saturation
 from .designs.special import leave_out as leave_out
 from .designs.special import one_per_group as one_per_group
 from .designs.special import shifted_blocks as shifted_blocks
@@ -22,7 +23,6 @@ from .designs.standard import bernoulli as bernoulli
 from .designs.standard import cluster as cluster
 from .designs.standard import complete as complete
 from .designs.standard import from_assignments as from_assignments
-from .designs.standard import saturation as saturation
 from .designs.standard import stratified as stratified
 from .designs.tighten import tighten as tighten
 from .errors import ConicDesignError as ConicDesignError

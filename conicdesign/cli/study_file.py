@@ -76,6 +76,10 @@ def _as_typed(option: click.Parameter, value: Any, where: str) -> Any:
     """The value as it would be typed, so that it is checked in the same way."""
     several = option.multiple or option.nargs > 1
     values = value if isinstance(value, list) else [value]
+    if option.multiple and option.nargs > 1:
+        if not all(isinstance(item, list) for item in values):
+            raise click.BadParameter(f"{where} cannot be {value!r}. Give lists, as in [[2, 4]].")
+        return [[*map(str, item)] for item in values]
     if any(isinstance(item, dict | list) for item in values) or (values is value and not several):
         raise click.BadParameter(f"{where} cannot be {value!r}. Give a single value.")
     return [str(item) for item in values] if several else str(value)

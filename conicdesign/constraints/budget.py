@@ -80,10 +80,11 @@ class Budget(Constraint):
 
     def _measure(self, covariance: Covariance, scope: Scope) -> Measurement:
         stated = self._probabilities(scope._units)
-        known = ~np.isnan(stated)
+        known = np.flatnonzero(~np.isnan(stated))
+        known = known[np.argsort(np.abs(stated[known] - 0.5), kind="stable")]  # Show a typical one.
         lower = np.where(self.at_most, -math.inf, stated[known])
         return Measurement.tightest(
-            covariance.means[known], lower, stated[known], 1.0 * known[known]
+            covariance.means[known], lower, stated[known], np.ones(len(known))
         )
 
 

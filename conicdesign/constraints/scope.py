@@ -12,7 +12,7 @@ from scipy import sparse
 from conicdesign import memory
 from conicdesign.constraints.rows import Rows
 from conicdesign.errors import InputError, check_number, listing
-from conicdesign.exposure.exposure import as_sparse
+from conicdesign.exposure.matrices import as_sparse
 from conicdesign.exposure.units import Units, as_index, finite_numbers
 from conicdesign.linalg import Array, Shares, members
 from conicdesign.tolerances import RANK

@@ -93,7 +93,7 @@ def _by_unit(constraints: Mapping[str, Constraint], units: Units, cause: str) ->
     if np.isnan(q).any():
         raise InputError(
             f"Nothing sets the probability of {listing(units.canonical_ids[np.isnan(q)])}. Give "
-            "it exactly, or add a count or Spending (--spend) to set it."
+            "it, and not just an upper limit, or add a count or Spending (--spend) to set it."
         )
     if not (q % 1).any():
         raise InputError("Every probability is 0 or 1, so nothing is random. Check them.")
@@ -116,9 +116,10 @@ def _filled(q: Array, codes: Array, counts: Any, labels: list[str]) -> Array:
     if (wrong := (left < -TIE) | (left > blanks + TIE)).any():
         at = wrong.argmax()
         raise InfeasibleError(
-            f"The count of {labels[-1]!r} cannot be met in {listing(counts.index[wrong])}: the "
-            f"first asks for {counts.iloc[at]:g}, and its units' probabilities allow {known[at]:g} "
-            f"to {known[at] + blanks[at]:g}. Change the count, or leave more probabilities blank.",
+            f"The count of {labels[-1]!r} cannot be met in {listing(counts.index[wrong])}. In "
+            f"{counts.index[at]!r} it is {counts.iloc[at]:g}, and the units' probabilities allow "
+            f"{known[at]:g} to {known[at] + blanks[at]:g}. Change the count, or leave more of them "
+            "blank.",
             labels,
         )
     shares = np.append(np.clip(left / np.maximum(blanks, 1), 0, 1), np.nan)
@@ -140,6 +141,13 @@ def _bought(
     high = np.where(free, np.minimum(caps, 0.5), q)
     low = np.where(free, np.minimum(max(money.min_probability, TIE), high), q)
     purse = Purse(costs, low, high, float(money.total), money.equal, money.every_draw)
+    if not free.any() and costs @ q > purse.total * (1 + NEGLIGIBLE):
+        setters = [k for k, c in constraints.items() if isinstance(c, Budget | FixedCount)]
+        raise InfeasibleError(
+            f"The probabilities that {listing(setters)} set cost {costs @ q:g}, and the total of "
+            f"{label!r} is {purse.total:g}. Raise it, or leave them to be chosen.",
+            [*setters, label],
+        )
     if costs @ low > purse.total * (1 + NEGLIGIBLE):
         raise InfeasibleError(
             f"The total of {label!r} is {purse.total:g}, but the least probabilities cost "

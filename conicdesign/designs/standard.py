@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.count import expected_count
 from conicdesign.covariance import Covariance
-from conicdesign.designs.arm_parts import Dealt, Staged
+from conicdesign.designs.arms import dealt
 from conicdesign.designs.design import Design
-from conicdesign.designs.parts import Exchangeable, Listed, Part, distinct
+from conicdesign.designs.parts import Exchangeable, Listed, distinct
 from conicdesign.errors import InputError, check_count, check_number, listing
 from conicdesign.exposure.units import finite_numbers
-from conicdesign.linalg import Array, components, indicator, members, pooled
+from conicdesign.linalg import Array, members
 from conicdesign.problem.problem import Problem, check_problem
-from conicdesign.tolerances import TIE
 
 
 def bernoulli(problem: Problem, *, q: Any = None) -> Design:
@@ -93,65 +91,6 @@ def cluster(problem: Problem, clusters: Any, *, q: Any = None, fixed_count: bool
     return Design(problem, "cluster", Covariance(codes, shares, parts))
 
 
-def saturation(
-    problem: Problem, clusters: Any, levels: Any, *, fixed_count: bool = False
-) -> Design:
-    """The two-stage design: each cluster gets a level at random, and that share of it is treated.
-
-    Parameters
-    ----------
-    clusters
-        A label per unit, or lists of ids.
-    levels
-        Equally likely shares such as ``[0, 0.5, 1]``, or a mapping from each to its probability.
-    fixed_count
-        Give each level its share of the clusters in every draw, as most trials do. Otherwise the
-        clusters are independent.
-
-    Examples
-    --------
-    >>> W, households = cd.village_network(villages=6, size=10)
-    >>> design = cd.saturation(cd.Problem(W), households.village, [0.2, 0.8])
-    >>> float(design.probabilities.mean().round(6))
-    0.5
-    """
-    check_problem(problem)
-    problem._refuse_arms("The saturation design")
-    stated = (
-        dict(levels)
-        if isinstance(levels, Mapping)
-        else pd.Series(np.ravel(levels)).value_counts(normalize=True, sort=False).to_dict()
-    )
-    shares = np.array(
-        [
-            check_number(f"The probability of level {k!r}", v, 0, 1, closed=True)
-            for k, v in stated.items()
-        ]
-    )
-    own = np.array([check_number("A level", level, 0, 1, closed=True) for level in stated])
-    if abs(shares.sum() - 1) > TIE or not 0 < own @ shares < 1:
-        raise InputError(
-            f"The levels {listing(stated)} must treat some units but not all, and their "
-            f"probabilities must sum to 1. They sum to {shares.sum():.7g}."
-        )
-    own, shares = own[np.argsort(own)], shares[np.argsort(own)]
-    codes = problem._units.groups(clusters, "The cluster")
-    if fixed_count:
-        part = Staged(np.arange(len(codes)), codes, own, shares)
-        return Design(
-            problem, "saturation", Covariance(part.shocks, np.full(len(codes), part.mean), [part])
-        )
-    parts = []
-    for group in members(codes):
-        each = [randomized_count(group, level) for level in own]
-        weights = np.concatenate(
-            [share * part.weights for share, part in zip(shares, each, strict=True)]
-        )
-        chances = np.bincount(np.concatenate([part.counts for part in each]), weights)
-        parts.append(Exchangeable(group, np.flatnonzero(chances), chances[chances > 0]))
-    return exchangeable(problem, "saturation", parts)
-
-
 def from_assignments(problem: Problem, assignments: Any, weights: Any = None) -> Design:
     """Draw one of a list of assignments, such as those that a rerandomisation accepts.
 
@@ -208,43 +147,6 @@ def zero_or_one(data: pd.Series | pd.DataFrame, what: str) -> Array:
             f"{listing(units)}. Use 1 for treated and 0 for control."
         )
     return values == 1
-
-
-def dealt(problem: Problem, method: str, groups: Array, source: Array | None = None) -> Design:
-    """The design that deals each group of shocks to the arms."""
-    source = np.arange(len(groups)) if source is None else source
-    return with_arms(problem, method, source, dealt_parts(problem, source, groups))
-
-
-def dealt_parts(problem: Problem, source: Array, groups: Array) -> list[Part]:
-    """A part for each connected piece of the network, less the shocks of group −1."""
-    assert problem._arms is not None
-    cells = pooled(
-        components(problem._relaxed.merged(source).reach, indicator(groups + 1).T.tocsr()[1:]), 32
-    )
-    return [
-        Dealt(
-            problem._arms.stacked(shocks, len(groups)),
-            np.unique(groups[shocks], return_inverse=True)[1],
-            problem._arms.shares,
-        )
-        for shocks in members(np.where(groups < 0, -1, cells))
-        if len(shocks)
-    ]
-
-
-def with_arms(
-    problem: Problem,
-    method: str,
-    source: Array,
-    parts: Sequence[Part],
-    certificate: Certificate | None = None,
-) -> Design:
-    """The design of ``parts``, which between them hold every arm's indicator of every shock."""
-    assert problem._arms is not None
-    arms, size = problem._arms, source.max() + 1
-    moments = Covariance(arms.stacked(source, size), np.repeat(arms.shares[1:], size), parts)
-    return Design(problem, method, moments, certificate)
 
 
 def _has_arms(problem: Problem, *shares: Any) -> bool:

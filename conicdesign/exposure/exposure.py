@@ -13,6 +13,7 @@ from conicdesign import memory
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_number, listing
 from conicdesign.exposure import edges, spatial
+from conicdesign.exposure.matrices import as_sparse
 from conicdesign.exposure.units import INTERVENTION, OUTCOME, Units, finite_numbers, group_codes
 from conicdesign.linalg import Array, Sparse, indicator
 
@@ -337,6 +338,14 @@ class Exposure(Summarized):
             )
         return self._build(self._rows, self._columns, weights, False)
 
+    def without(self, other: "Exposure") -> Self:
+        """With no link where ``other`` has one, such as that of a household to its own village."""
+        links = other._on(self._rows, self._columns, "The exposure to leave out") != 0
+        return self._build(self._rows, self._columns, self._weights - self._weights * links, False)
+
+    def __radd__(self, zero: int) -> Self:
+        return self if zero == 0 else NotImplemented
+
     def __add__(self, other: "Exposure") -> Self:
         """By id. One of the two may leave out units that the other has."""
         if not isinstance(other, Exposure):
@@ -344,7 +353,9 @@ class Exposure(Summarized):
         wide = self if sum(self.shape) >= sum(other.shape) else other
         narrow = other if wide is self else self
         total = wide._weights + narrow._on(wide._rows, wide._columns, "The exposure that is added")
-        return self._build(wide._rows, wide._columns, total, False)
+        negative = np.sum(total.data < 0)
+        notes = [f"{negative:,} weights are negative."] * bool(negative)
+        return self._build(wide._rows, wide._columns, total, False, notes)
 
     def __sub__(self, other: "Exposure") -> Self:
         return self + -other if isinstance(other, Exposure) else NotImplemented
@@ -388,38 +399,6 @@ class Exposure(Summarized):
 
     def _notes(self) -> tuple[str, ...]:
         return self.notes
-
-
-def as_sparse(matrix: Any, what: str) -> Sparse:
-    """A copy of any two-dimensional table of finite real numbers, as a sparse matrix."""
-    try:
-        values = matrix if sparse.issparse(matrix) else np.asarray(matrix)
-        if values.ndim != 2 or values.dtype.kind == "c":
-            raise ValueError(f"its shape is {values.shape} and its type {values.dtype}")
-        entries = sparse.coo_array(values.astype(float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be a matrix of real numbers: {error}.") from None
-    if (bad := ~np.isfinite(entries.data)).any():
-        rows, columns = entries.row[bad], entries.col[bad]
-        if isinstance(matrix, pd.DataFrame):
-            rows, columns = matrix.index[rows], matrix.columns[columns]
-        places = list(zip(rows.tolist(), columns.tolist(), strict=True))
-        raise InputError(
-            f"{what} has NaN or infinite weights at (row, column) {listing(places)}. Use 0 where "
-            "there is no link."
-        )
-    return entries.tocsr()
-
-
-def as_square(matrix: Any, units: Units, what: str) -> Array:
-    """A unit-by-unit matrix, dense and in canonical order."""
-    values = as_sparse(matrix, what)
-    if values.shape != (len(units), len(units)):
-        raise InputError(
-            f"{what} has shape {values.shape}, but there are {len(units):,} {units.kind}s."
-        )
-    table = matrix if isinstance(matrix, pd.DataFrame) else units.label(values.toarray(), what)
-    return units.align(units.align(table, what).T, what).to_numpy(float).T
 
 
 def _places(coordinates: Any, kind: str) -> tuple[Units, pd.DataFrame]:

@@ -211,9 +211,14 @@ class Units:
         given = pd.Series(dict(values) if isinstance(values, Mapping) else values)
         keys = text_keys(given.index)
         if keys.has_duplicates or set(keys) != set(names):
-            odd = keys.symmetric_difference(names).union(keys[keys.duplicated()])
+            odd = (
+                names.difference(keys)
+                if set(names) - set(keys)
+                else keys[keys.duplicated() | ~keys.isin(names)]
+            )
             raise InputError(
-                f"{what} must be given once for each stratum, and is not for {listing(odd)}."
+                f"{what} must be given once for each stratum, by its label, and is not for "
+                f"{listing(odd)}."
             )
         return codes, pd.Series(finite_numbers(given, what), keys)[names]
 

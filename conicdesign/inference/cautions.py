@@ -23,6 +23,9 @@ _FEW_SOURCES = 8
 _FEW_EVENTS = 10
 """Nor where fewer outcomes than this differ from the usual one."""
 
+_OFTEN = 0.2
+"""With more unbounded intervals than this, no effect has 80% power."""
+
 _LOPSIDED = 0.125
 """Treatment is lopsided if its probability is further than this from one half."""
 
@@ -61,6 +64,28 @@ def warn_of(analysis: Analysis) -> None:
     found = cautions(analysis)
     for note in found.model + found.interval:
         warn(note)
+
+
+def often_unbounded(analysis: Analysis) -> tuple[str, ...]:
+    """A doubt for planning: a small variance is no use where the interval has no ends."""
+    if (
+        analysis.large
+        or cautions(analysis).interval
+        or analysis.instruments.spectrum.dimension > 100
+    ):
+        return ()
+    g, _, z = (values[..., :100] for values in analysis.trials)
+    errors = np.random.default_rng(0).normal(size=z.shape[1:])
+    shares = np.isinf(
+        Experiments.of(analysis, g, z).fit(errors, "robust").intervals.reach(0.95)[0]
+    ).mean(axis=0)
+    if shares.max() <= _OFTEN:
+        return ()
+    return (
+        f"The 95% interval of the {analysis.model.names[shares.argmax()]} effect is unbounded in "
+        f"about {shares.max():.0%} of draws, which the variance does not show. Judge designs by "
+        "their power here. Fewer exposures, or independent draws, may do better.",
+    )
 
 
 def few_events(y: Array) -> tuple[str, ...]:

@@ -176,6 +176,14 @@ class Estimates(Summarized, Mapping[Hashable, Estimate]):
         """The standard errors, with a column per outcome."""
         return pd.DataFrame({name: fit.se for name, fit in self.items()})
 
+    def combine(self, named: Mapping[str, Mapping[str, float]]) -> "Estimates":
+        """:meth:`Estimate.combine` for each outcome."""
+        return Estimates({name: fit.combine(named) for name, fit in self.items()})
+
+    def contrasts(self) -> "Estimates":
+        """:meth:`Estimate.contrasts` for each outcome."""
+        return Estimates({name: fit.contrasts() for name, fit in self.items()})
+
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """The intervals, with a row per outcome and exposure."""
         return self.tidy(level)[["lower", "upper"]]

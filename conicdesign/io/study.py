@@ -16,6 +16,7 @@ from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.spending import Spending
 from conicdesign.designs import special, standard
 from conicdesign.designs.design import Design
+from conicdesign.designs.saturation import saturation
 from conicdesign.errors import InputError, check_choice, listing
 from conicdesign.io.networks.formats import read_network
 from conicdesign.io.networks.matrix import read_weights
@@ -184,7 +185,7 @@ def standard_design(
                 f"--method {method} needs its levels, as in --saturation 0 --saturation 0.5."
             )
         clusters = network.labels(by, "--by")
-        return standard.saturation(problem, clusters, levels, fixed_count=method != "saturation")
+        return saturation(problem, clusters, levels, fixed_count=method != "saturation")
     if method == "stratified":
         return standard.stratified(problem, network.labels(by, "--by"))
     if method == "shifted-blocks":

@@ -12,6 +12,7 @@ from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.budget import Budget
 from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.share import sets_share
+from conicdesign.constraints.spending import Spending
 from conicdesign.errors import InfeasibleError, InputError, check_number
 from conicdesign.planning.named import several
 from conicdesign.problem.problem import Problem, check_problem
@@ -25,8 +26,8 @@ from conicdesign.tolerances import AUDITED
 def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> pd.Series:
     """The relaxation's worst-case variance at each budget, by default from 0.05 to 0.5.
 
-    The problem's own budget is set aside and its other constraints stay. The variance is
-    infinite where they cannot be met.
+    The problem's own budget is set aside and its other constraints stay, as do probabilities of 0
+    and 1. The variance is infinite where they cannot be met.
     """
     check_problem(problem)
     problem._refuse_arms("A curve of budgets")
@@ -37,6 +38,12 @@ def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> 
     free = problem.replace(
         constraints=[kept for c in problem.constraints for kept in _without_share(c)]
     )
+    share = problem._share
+    certain = np.atleast_1d(share.purse.high if share.purse else share.q) % 1 == 0
+    if certain.any():
+        return constraint_curve(
+            free, lambda q: Budget(problem._units.series(np.where(certain, share.q, q))), budgets
+        ).rename_axis("q")
     if depends_on_q(free._program(0.5)):
         return constraint_curve(free, Budget, budgets).rename_axis("q")
     variances = [0.25 / (value * (1 - value)) for value in budgets]
@@ -68,7 +75,7 @@ def _without_share(constraint: Constraint) -> list[Constraint]:
             else [FixedCount(label=constraint.label)]
         )
         return [replace(constraint, count=None), *total]
-    return [] if sets_share(constraint) else [constraint]
+    return [] if sets_share(constraint) or isinstance(constraint, Spending) else [constraint]
 
 
 def _variance(problem: Problem, memory: dict[Any, Any]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from conicdesign.errors import InputError, check_number
-from conicdesign.exposure.exposure import as_square
+from conicdesign.exposure.matrices import as_square
 from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse, densify, indicator, psd_factor, slices

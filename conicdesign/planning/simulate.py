@@ -62,12 +62,9 @@ def simulate(
     A row per design, error model and exposure, with ``rmse``, ``bias``, ``coverage``, ``gain``
     (in effective sample size over the first design) and perhaps ``power``. Each has its Monte
     Carlo standard error beside it, as ``rmse_se`` and so on. ``length`` is the geometric mean
-    length of the
-    intervals that are neither a point nor infinite, and ``unbounded`` the share that are infinite.
-    ``failed`` counts the
-    draws that are left out because their first stage is zero. With an outcome model, ``truth`` is
-    what the intervals
-    should cover.
+    length of the intervals that are neither a point nor infinite, and ``unbounded`` the share that
+    are infinite. ``failed`` counts the draws that are left out because their first stage is zero.
+    With an outcome model, ``truth`` is what the intervals should cover.
     """
     designs, models = (
         named_designs(designs),

@@ -315,7 +315,8 @@ class Problem(Summarized):
                     f"an unlabelled W to be square. W has shape {self.exposure.shape}, and the "
                     f"outcome units without a treatment are [{strangers}]. "
                     "Give the exposure the full list of units on both sides, with outcome_units= "
-                    "and intervention_units= (--units alone)."
+                    "and intervention_units= (--units alone). If they belong to treated units, "
+                    "use Exposure.from_membership(groups) (--own)."
                 )
             return self._own_treatment
         return Exposure(rows, columns, _as_exposure(value)._on(rows, columns, what))

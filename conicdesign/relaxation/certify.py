@@ -16,7 +16,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
 from conicdesign.display import span
 from conicdesign.errors import InputError, listing, warn
-from conicdesign.exposure.exposure import as_square
+from conicdesign.exposure.matrices import as_square
 from conicdesign.linalg import (
     Array,
     Shares,

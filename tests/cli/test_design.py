@@ -224,3 +224,13 @@ def test_arms_with_fractions_and_their_contrasts(study, run):
     assert fit["contrasts"]["coef"] == {"spillover:b - spillover:1": pytest.approx(difference)}
     assert "spillover:b" in run("compare d.zip").stdout
     assert "spillover:b" in run("power d.zip --sigma 1").stdout
+
+
+def test_rings_in_a_study_file(study, run):
+    study[1].assign(x=np.arange(len(study[1])) % 9, y=np.arange(len(study[1])) // 9).to_csv(
+        "units.csv"
+    )
+    Path("s.toml").write_text(
+        'units = "units.csv"\ncoordinates = ["x", "y"]\nplanar = true\nradius = 1\nring = [[1, 2]]'
+    )
+    assert "ring_1_2" in run("design --study s.toml --out d.zip --json")["variances"]

@@ -163,6 +163,7 @@ def test_one_probability_for_all():
         ([cd.FixedCount(SIDE, count={"x": 3})], "not for 'y'"),
         ([cd.Spending(COSTS, 1)], "least probabilities cost 1.65"),
         ([cd.Spending(COSTS, 4.5, every_draw=True)], "can treat 'c', 'h'"),
+        ([cd.Spending(COSTS, 9), cd.FixedCount(count=6)], "that 'FixedCount' set cost 16.5"),
         ([cd.Spending(COSTS - 2, 9)], "is negative"),
         ([cd.Spending(COSTS, 9), cd.SoftBudget(1)], "Remove one"),
     ],
@@ -196,3 +197,30 @@ def test_the_schools_spend_nearly_all_and_never_more(schools):
         @ costs
     )
     assert spent.max() <= money.total < spent.mean() / 0.95
+
+
+def test_a_budget_curve_keeps_who_is_never_or_always_treated():
+    problem = cd.Problem(W, constraints=[cd.Budget(Q)])
+    expected = cd.solve(problem.replace(constraints=[cd.Budget(Q.where(Q % 1 == 0, 0.3))]))
+    assert cd.budget_curve(problem, [0.3]).iloc[0] == pytest.approx(expected.worst_case_variance)
+    with pytest.raises(cd.InputError, match="never or always"):
+        cd.saturation(problem, SIDE, [0.2, 0.8])
+
+
+def test_intervals_that_are_often_unbounded_are_warned_of():
+    rng = np.random.default_rng(1)
+    villages, home = rng.random((40, 2)) * 8, pd.Series(np.arange(120) // 3)
+    homes = pd.DataFrame(villages[home] + rng.normal(0, 0.3, (120, 2)))
+    own = cd.Exposure.from_membership(home)
+    near, far = (
+        cd.Exposure.from_coordinates(homes, ring, sources=pd.DataFrame(villages), metric="planar")
+        for ring in (2, (2, 4))
+    )
+    problem = cd.Problem(
+        near.without(own), other={"direct": own, "ring": far}, expected_exposure=True
+    )
+    design = cd.implement(cd.solve(problem))
+    with pytest.warns(cd.ConicDesignWarning, match="ring effect is unbounded"):
+        cd.evaluate(design)
+    table = cd.simulate(design, cd.ErrorModel.homoskedastic(), draws=300, seed=0)
+    assert table.unbounded.max() > 0.2

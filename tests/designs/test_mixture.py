@@ -130,7 +130,7 @@ def test_balance_holds_on_the_schools(schools):
 
 @pytest.mark.parametrize(("count", "most"), [(None, 1.02), ("village", 1.10)])
 def test_the_farmers(cai, count, most):
-    """A fixed total takes half a minute, and is left to the benchmarks."""
+    """A fixed total is slower, and is left to the benchmarks."""
     strata = cai.intervention_units.cluster
     problem = cd.Problem(cai.exposure, constraints=[cd.FixedCount(strata)] if count else [])
     assert 1 < variance(optimal(problem, "mixture")) / (1274**0.5 * 74.007778**-1.5) <= most

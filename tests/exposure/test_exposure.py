@@ -154,7 +154,8 @@ def test_exposures_add_and_scale_by_id():
     W, own = cd.Exposure.from_matrix(table), cd.Exposure.from_membership(pd.Series({"b": "x"}))
     found = (np.float64(2) * W - own / 2).scaled(intervention={"x": 10, "y": 1}).to_frame()
     assert found.to_numpy().tolist() == [[2, 40], [6, 80], [10, 115]]
-    assert (own + W).shape == W.shape
+    assert sum([own, W]).shape == W.shape
+    assert W.without(own).to_frame().loc["b"].tolist() == [5, 0]
     with pytest.raises(cd.InputError, match="unknown ids"):
         W + cd.Exposure.from_membership(pd.Series({"b": "z"}))
     with pytest.raises(cd.InputError, match="name the side"):

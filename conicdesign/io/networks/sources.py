@@ -206,10 +206,8 @@ def _coordinates(
     found = Exposure.from_coordinates(
         points, radius, sources=sources, weights=weights, nearest=nearest, metric=metric
     )
-    matrix = found._weights
-    if leave_out:
-        matrix = matrix - matrix * network.membership(found.intervention_units)._weights
-    return Exposure._build(found._rows, found._columns, matrix, normalize)
+    found = found.without(network.membership(found.intervention_units)) if leave_out else found
+    return Exposure._build(found._rows, found._columns, found._weights, normalize)
 
 
 _SOURCES: dict[str, Callable[..., Exposure]] = {"groups": _groups, "coordinates": _coordinates}
