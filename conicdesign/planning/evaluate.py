@@ -15,7 +15,7 @@ from conicdesign.constraints.budget import Budget
 from conicdesign.designs.design import Design
 from conicdesign.designs.standard import coins_like
 from conicdesign.display import Summarized
-from conicdesign.errors import TooLargeError, warn
+from conicdesign.errors import TooLargeError
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import cautions, often_unbounded, warn_of
 from conicdesign.linalg import positive_part, power_norm, slices
@@ -141,11 +141,12 @@ class Evaluation(Summarized):
     def warnings(self) -> tuple[str, ...]:
         """Constraints that are broken, and reasons not to trust the model or the interval."""
         found = cautions(self._analysis)
-        return (*self.design._breaches, *found.model, *found.interval, *self._unbounded)
-
-    @cached_property
-    def _unbounded(self) -> tuple[str, ...]:
-        return often_unbounded(self._analysis)
+        return (
+            *self.design._breaches,
+            *found.model,
+            *found.interval,
+            *often_unbounded(self._analysis),
+        )
 
     def assumptions(self) -> pd.DataFrame:
         """The quantities in Assumption 1, on which the normal interval rests, with a reading."""
@@ -231,7 +232,4 @@ def evaluate(
     """
     analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
     warn_of(analysis)
-    evaluation = Evaluation(analysis, progress)
-    for note in evaluation._unbounded:
-        warn(note)
-    return evaluation
+    return Evaluation(analysis, progress)

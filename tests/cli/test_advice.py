@@ -202,7 +202,7 @@ FLAGS = {
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("flag", FLAGS)
 def test_every_option_changes_the_network_or_is_refused(run, source, flag):
-    units = "unit,other,side,lat,lon\n1,a,l,1,1\n2,b,l,1,2\n3,c,l,1,3\n4,d,r,1,5\n"
+    units = "unit,other,side,lat,lon\n1,a,l,1,1\n2,b,l,1,2\n3,c,l,1,3.2\n4,d,r,1,5.2\n"
     Path("more.csv").write_text(units + "5,e,r,1,4\n")
     Path("units.csv").write_text(units if "drop" not in flag else units.replace("2,b,l,1,2\n", ""))
     Path("edges.csv").write_text("a,b,weight,third,size\n1,2,2,3,5\n2,3,3,4,6\n1,4,1,2,7\n")

@@ -220,7 +220,6 @@ def test_intervals_that_are_often_unbounded_are_warned_of():
         near.without(own), other={"direct": own, "ring": far}, expected_exposure=True
     )
     design = cd.implement(cd.solve(problem))
-    with pytest.warns(cd.ConicDesignWarning, match="ring effect is unbounded"):
-        cd.evaluate(design)
+    assert "ring effect is unbounded" in repr(cd.evaluate(design))
     table = cd.simulate(design, cd.ErrorModel.homoskedastic(), draws=300, seed=0)
     assert table.unbounded.max() > 0.2

@@ -173,6 +173,8 @@ def _restore_proof(record: Record, problem: Problem, moments: Covariance) -> Pro
     cuts, source = record.get("cuts", NO_CUTS), moments.source[: len(problem._units)]
     if cuts.min(initial=0) < 0 or cuts.dtype.kind != "i":
         raise ValueError("an inequality is of no known kind")
+    if not np.all((record["q"] >= 0) & (record["q"] <= 1)):
+        raise ValueError("a probability is outside 0 to 1")
     program = Program(
         problem._units,
         {} if record.get("free") else problem._constraints,
