@@ -40,7 +40,7 @@ class Proof:
         cells = model.cells(self.program.labels)
         model.require_dense(cells, "Choose blocks that do not cut the network's edges.")
         with parallel.threads_for(np.bincount(cells).max()):
-            pieces = model.pieces(cells)
+            pieces = model.pieces(cells, lifted=False)
             return self._lower(pieces) if self.factors else 0.0, self._upper(pieces)
 
     @property

@@ -131,7 +131,9 @@ def _optimum(mixtures: Sequence[Mixture], near: Array, p: float) -> tuple[float,
     cells = [Cell.closed(m.factors @ m.factor()) for m in mixtures]
     if not len(near):
         return sum(trace_power(cell.loadings[0], p) for cell in cells), near
-    found = optimal_instrument(cells, p, near, 1e-3)
+    found = optimal_instrument(
+        cells, p, near, 1e-2 if max(m.demands.size for m in mixtures) > _LARGE else 1e-3
+    )
     return found.value, found.c
 
 

@@ -13,7 +13,7 @@ from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.stream import Stream
 from conicdesign.errors import InputError, listing
 from conicdesign.inference.formula import NonlinearExposure
-from conicdesign.inference.instruments import CellInstruments, Instruments
+from conicdesign.inference.instruments import CellInstruments, Instruments, best_criterion
 from conicdesign.inference.polynomial import PolynomialInstruments
 from conicdesign.inference.shocks import FormulaShocks, Shocks
 from conicdesign.linalg import Array, Sparse, dots, residualize
@@ -151,6 +151,16 @@ class Analysis:
         if effect == 0 and p == self.model.p:
             return worst_case_variance(self.instruments.objective, size, p)
         return size ** (1 / p) * self.instruments.variance_norm(self.unmixing[effect], p)
+
+    def variance_alone(self) -> float:
+        """The first effect's worst-case variance, for a caller that needs no instrument."""
+        model, covariance = self.moments
+        cells = model.cells(covariance.labels)
+        if not self.whitened or not model.fits(cells, DENSE_ORDER):
+            return self.worst_case_variance()
+        return worst_case_variance(
+            best_criterion(model, covariance, cells), len(self.rows), model.p
+        )
 
     def exposures(self, g: Array) -> Array:
         """The exposures for each column of ``g``, with shape (exposures, rows, draws)."""

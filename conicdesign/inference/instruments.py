@@ -13,7 +13,7 @@ import numpy as np
 
 from conicdesign import parallel
 from conicdesign.covariance import Covariance
-from conicdesign.criterion.objective import Cell, best_whitening, orthogonalize
+from conicdesign.criterion.objective import Cell, best_whitening, criterion, orthogonalize
 from conicdesign.errors import InputError
 from conicdesign.linalg import (
     Array,
@@ -185,6 +185,14 @@ class CellInstruments(Instruments):
         variances = values**self._power
         dimension = variances.sum() ** 2 / (variances @ variances)
         return Spectrum(values.sum(), values.max(), values.min(), dimension)
+
+
+def best_criterion(model: Model, covariance: Covariance, cells: Array) -> float:
+    """What the optimal first instrument achieves, without making it."""
+    model.require_dense(cells, "Use fewer covariates, or smaller blocks.")
+    with parallel.threads_for(np.bincount(cells).max()):
+        pieces = (piece for piece in model.pieces(cells, lifted=False) if len(piece.rows))
+        return criterion([_standardized(piece, covariance)[0] for piece in pieces], model.p)
 
 
 def _standardized(piece: Piece, covariance: Covariance) -> tuple[Cell, Array]:

@@ -103,7 +103,7 @@ class Evaluation(Summarized):
             coins, whiten=self._analysis.whitened, exposure=self._analysis.formula
         )
         with shown(self._progress), phase("Evaluating Bernoulli assignment"):
-            return baseline.worst_case_variance() / self.worst_case_variance - 1
+            return baseline.variance_alone() / self.worst_case_variance - 1
 
     @property
     def constraints(self) -> pd.DataFrame:

@@ -185,8 +185,16 @@ class Model:
                 return pooled(cells, _SMALL_CELL)
         return pooled(components(*links), _SMALL_CELL)
 
-    def pieces(self, cells: Array) -> list[Piece]:
-        """A piece for each cell, with the covariates that touch only that cell taken out."""
+    def pieces(self, cells: Array, lifted: bool = True) -> list[Piece]:
+        """A piece for each cell, with the covariates that touch only that cell taken out.
+
+        Unless ``lifted``, the way back to the rows may be left out, which saves most of the work.
+        """
+        if not lifted and not cells.any():
+            shocks, stack = np.arange(len(cells)), self.stack(np.arange(len(cells)))
+            return [
+                Piece(shocks, stack, np.zeros((stack.shape[1], 0)), np.arange(stack.shape[1]), None)
+            ]
         local = (self.covariate_reach @ indicator(cells) != 0).sum(axis=1) <= 1
         return [self.piece(shocks, local) for shocks in members(cells)]
 
