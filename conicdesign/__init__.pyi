@@ -13,6 +13,7 @@ from .constraints.linear import Linear as Linear
 from .constraints.penalty import Penalty as Penalty
 from .constraints.scope import Scope as Scope
 from .constraints.spending import Spending as Spending
+from .constraints.variance import MaxVariance as MaxVariance
 from .designs.design import Design as Design
 from .designs.implement import implement as implement
 from .designs.saturation import saturation as saturation
@@ -57,7 +58,6 @@ from .planning.choice import equicorrelated_ratio as equicorrelated_ratio
 from .planning.choice import frontier as frontier
 from .planning.curves import budget_curve as budget_curve
 from .planning.curves import constraint_curve as constraint_curve
-from .planning.error_models import ErrorModel as ErrorModel
 from .planning.evaluate import Evaluation as Evaluation
 from .planning.evaluate import evaluate as evaluate
 from .planning.nonrecentered import nonrecentered_design as nonrecentered_design
@@ -67,6 +67,7 @@ from .planning.outcome_models import OutcomeModel as OutcomeModel
 from .planning.power import minimum_detectable_effect as minimum_detectable_effect
 from .planning.power import power as power
 from .planning.simulate import simulate as simulate
+from .problem.error_models import ErrorModel as ErrorModel
 from .problem.problem import Problem as Problem
 from .relaxation.certify import certify as certify
 from .relaxation.open_model import ConicModel as ConicModel

@@ -203,6 +203,18 @@ def components(*links: Sparse) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+def blockwise(matrix: Sparse, function: Callable[[Array], Array]) -> Sparse:
+    """A function of a sparse symmetric matrix. It is given stacks of the connected blocks."""
+    labels = components(abs(matrix) + sparse.eye_array(matrix.shape[0]))
+    order, sizes, found = np.argsort(labels, kind="stable"), np.bincount(labels)[labels], []
+    for size in np.unique(sizes):
+        at = order[sizes[order] == size].reshape(-1, size)
+        down, across = (side.ravel() for side in np.broadcast_arrays(at[..., None], at[:, None]))
+        found.append((function(matrix[down, across].reshape(-1, size, size)).ravel(), down, across))
+    values, down, across = map(np.concatenate, zip(*found, strict=True))
+    return sparse.csr_array((values, (down, across)), matrix.shape)
+
+
 def pooled(labels: Array, size: int) -> Array:
     """The labels, with groups of under half this ``size`` joined into pools of about that."""
     sizes = np.bincount(labels)

@@ -117,11 +117,21 @@ def network(W: Exposure, g: Any, ax: Any = None, *, positions: pd.DataFrame | No
 def frontier(table: pd.DataFrame, ax: Any = None) -> Any:
     """The result of :func:`conicdesign.frontier`."""
     ax, optimal = _axes(ax), table.index != "Bernoulli"
-    ax.plot(table.signal[optimal], table.isotropy[optimal], "o-", color=_MAIN)
-    ax.plot(table.signal[~optimal], table.isotropy[~optimal], "s", color=_ACCENT)
+    ax.plot(
+        *table[optimal].to_numpy().T,
+        "o-",
+        color=_MAIN,
+        label=f"optimal, by the {_text(table.index.name)}",
+    )
+    ax.plot(*table[~optimal].to_numpy().T, "s", color=_ACCENT)
     for name, row in table.iterrows():
-        ax.annotate(_text(name), (row.signal, row.isotropy), (5, 4), textcoords="offset points")
+        ax.annotate(_text(name), tuple(row), (5, 4), textcoords="offset points")
     ax.margins(0.15)
+    if table.index.name != "design":
+        across, up = (f"worst-case variance of the {_text(name)} effect" for name in table)
+        ax.set(title="One effect against the other", xlabel=across, ylabel=up)
+        ax.legend(frameon=False)
+        return ax
     ax.set(title="Signal against isotropy", xlabel="signal, tr S", ylabel="isotropy, tr S / λmax")
     return ax
 

@@ -122,6 +122,11 @@ class Certificate(Summarized):
         they are for this q and this excess only. ``force`` replaces a file.
         """
         self._require_feasible()
+        if self._proof.stance is not None:
+            raise InputError(
+                "The exported proof is for one effect at one p, without equal weights. Audit this "
+                "one with verify, which works out both bounds again."
+            )
         with atomic_write(path, force=force) as temporary, temporary.open("wb") as file:
             np.savez_compressed(file, **plain_arrays(self._proof))
 
@@ -173,9 +178,9 @@ class Certificate(Summarized):
 
 def certificate_of(problem: Problem, proof: Proof, lower: float, upper: float) -> Certificate:
     """The certificate for bounds on J, which is the objective of the correlation matrix."""
-    program, a = proof.program, exponent(problem.p)
+    program, a = proof.program, exponent(problem._p)
     scale = program.variance**a
-    bound = scale * traded(upper, program.blocks, proof.multipliers, problem.p)
+    bound = scale * traded(upper, program.blocks, proof.multipliers, problem._p)
     if proof.witnesses is not None:
         bounds = [(proof, upper), *((witness, witness.bounds()[1]) for witness in proof.witnesses)]
         bound = (without_constraints if problem._bounded_freely else over_all_q)(problem, bounds)

@@ -15,10 +15,11 @@ from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.scope import Scope
 from conicdesign.constraints.share import sets_share
 from conicdesign.constraints.spending import Spending
+from conicdesign.constraints.variance import MaxVariance
 from conicdesign.covariance import Covariance
 from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.exposure.units import Units
-from conicdesign.linalg import Shares
+from conicdesign.linalg import Shares, exponent
 from conicdesign.problem.program import Program, ask
 from conicdesign.tolerances import TIE
 
@@ -47,7 +48,15 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
     """
     proof = certificate._proof
     program = proof.program
-    budget, forced = proof.budget, proof.forced
+    forced, risk = (
+        proof.forced,
+        program.variance * certificate.lower_bound ** (-1 / exponent(program.model.p)),
+    )
+    caps = proof.stance.prices if proof.stance else {}
+    # The multipliers are for the variance with the caps' prices added to it.
+    budget = proof.budget / (
+        1 + sum(caps.get(k, 0) * limit for k, (_, limit) in program.caps.items()) / risk
+    )
 
     prices = {}
     for i, (label, weights) in enumerate(certificate.multipliers.items()):
@@ -63,6 +72,12 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
                 100 * constraint.price / variance,
                 f"charged at {constraint.price:g} a unit",
             )
+        elif isinstance(constraint, MaxVariance):
+            price = 100 * caps.get(label, 0) * program.caps[label][1] / constraint.limit / risk
+            meaning = (
+                _effect("raising the limit", constraint.limit, price) if price else "not binding"
+            )
+            prices[label] = price, meaning
         elif isinstance(constraint, Spending) and (purse := certificate.problem._share.purse):
             free, more = (proof.witnesses or [proof])[0], purse._replace(total=1.001 * purse.total)
             price = 100 * math.log(bought(free, more) / bought(free, purse)) / (0.001 * purse.total)
@@ -111,7 +126,9 @@ def _price_of_q(certificate: Certificate, budget: float) -> float:
     if used.any():
         up, down = (replace(program, q=program.q * (1 + sign * step)) for sign in (1, -1))
         through_limits = (spent(up) - spent(down)) / (2 * step * program.q * budget)
-    return (1 - 2 * program.q) / program.variance + through_limits
+    return (
+        1 - 2 * program.q
+    ) / program.variance * certificate._proof.budget / budget + through_limits
 
 
 def _effect(change: str, scale: float, price: float) -> str:

@@ -28,8 +28,8 @@ def over_all_q(problem: Problem, bounds: Sequence[tuple[Proof, float]]) -> float
     """From bounds on J, one on the objective at any q that costs no more than the first's."""
     program, at = bounds[0][0].program, spans(problem, [proof for proof, _ in bounds])
     totals = np.max([least_totals(problem, *pair, at) for pair in bounds], axis=0)
-    least = (totals.min() - problem._charge(program.q)) / program.model.shape[0] ** (1 / problem.p)
-    return float(least ** -exponent(problem.p)) if least > 0 else math.inf
+    least = (totals.min() - problem._charge(program.q)) / program.model.shape[0] ** (1 / problem._p)
+    return float(least ** -exponent(problem._p)) if least > 0 else math.inf
 
 
 def without_constraints(problem: Problem, bounds: Sequence[tuple[Proof, float]]) -> float:
@@ -39,7 +39,7 @@ def without_constraints(problem: Problem, bounds: Sequence[tuple[Proof, float]])
         if not any(block.constrained for block in proof.program.blocks):
             program, purse = proof.program, problem._share.purse
             most = bought(proof, purse) if purse else program.variance * proof.budget
-            found.append(upper * (most / proof.budget) ** exponent(problem.p))
+            found.append(upper * (most / proof.budget) ** exponent(problem._p))
     return min(found)
 
 
@@ -76,7 +76,7 @@ def least_totals(problem: Problem, proof: Proof, upper: float, at: Array) -> Arr
     ends, curvature = _budgets(proof, at)
     ends += curvature * (at[1] - at[0]) ** 2 / 4
     top = np.where(ends.max(axis=0) > 0, ends.max(axis=0), np.nan)
-    product = budget * worst_case_variance(upper, program.model.shape[0], problem.p)
+    product = budget * worst_case_variance(upper, program.model.shape[0], problem._p)
     totals = (product * (2 * top - ends) / top**2 + problem._charge(at)).min(axis=0)
     return np.where(_applies(proof, at), np.nan_to_num(totals, nan=np.inf, posinf=np.inf), -np.inf)
 

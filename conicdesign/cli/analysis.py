@@ -16,9 +16,12 @@ from conicdesign.cli.common import (
     Result,
     archive_argument,
     command,
+    error_options,
     force_option,
     jobs_option,
+    max_p_option,
     named_files,
+    p_of,
     reads_files,
     say,
     vcov_option,
@@ -90,6 +93,13 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
     help="Add an exposure: directed edges, with their weights as they stand. Repeatable.",
 )
 @option("--p", type=float, help="Whiten for this p, if not the design's own.")
+@max_p_option
+@option(
+    "--equal-weights/--no-equal-weights",
+    default=None,
+    help="The plain average of effects that differ, with a control for degree.",
+)
+@error_options
 @option(
     "--expected-exposure/--no-expected-exposure",
     default=None,
@@ -118,7 +128,7 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
       conicdesign estimate design.zip --assignment assignment.csv --outcomes survey.dta \\
           --outcome takeup --drop-missing --test-draws 1999 --seed 1
     """
-    from conicdesign.io import results
+    from conicdesign.io import results, study
 
     if (given["test_draws"] is None) != (given["seed"] is None):
         raise InputError("A randomisation test needs both --test-draws and --seed.")
@@ -145,7 +155,14 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
         "other": results.amended_exposures(
             problem, files, given["direct"], named_files(given["other"])
         ),
-        **{key: given[key] for key in ("target", "p", "expected_exposure")},
+        **{key: given[key] for key in ("target", "expected_exposure", "equal_weights")},
+        "p": p_of(given),
+        "errors": study.errors_of(
+            files,
+            lambda: outcomes,
+            given,
+            lambda data: data[problem._outcomes.find(data.index) >= 0],
+        ),
         "exposure": cd.AnyTreated(problem.exposure) if given["any_treated"] else None,
     }
     files.check_used()

@@ -54,6 +54,37 @@ def options(*decorators: Decorator) -> Decorator:
     return lambda function: functools.reduce(lambda f, add: add(f), reversed(decorators), function)
 
 
+max_p_option = click.option(
+    "--max-p", type=float, help="Guard against every p from --p up to this, with the least regret."
+)
+error_options = options(
+    click.option("--error-sd", metavar="COLUMN", help="The errors' known standard deviations."),
+    click.option(
+        "--baseline",
+        multiple=True,
+        metavar="COLUMN",
+        help="Or learn them from an earlier outcome. Repeat it for each round.",
+    ),
+    click.option(
+        "--noise-by",
+        multiple=True,
+        metavar="COLUMN",
+        help="With --baseline: a number that predicts the noise. Repeatable.",
+    ),
+    click.option("--error-cluster", metavar="COLUMN", help="Or the clusters that share errors."),
+    click.option("--error-icc", type=float, help="With --error-cluster: their correlation."),
+)
+
+
+def p_of(given: Mapping[str, Any]) -> Any:
+    """The argument for --p and --max-p."""
+    if given["max_p"] is None:
+        return given["p"]
+    if given["p"] is None or given["p"] >= given["max_p"]:
+        raise InputError("--max-p ends a range that begins at --p, as in --p 1 --max-p 2.")
+    return given["p"], given["max_p"]
+
+
 def command(function: Callable[..., Result]) -> click.Command:
     """A command with --json, that sends warnings and errors to standard error as plain lines."""
 

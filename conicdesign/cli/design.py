@@ -18,6 +18,7 @@ from conicdesign.cli.common import (
     is_given,
     named_files,
     named_values,
+    p_of,
     reads_files,
     say,
     warn_of_unused,
@@ -30,13 +31,15 @@ from conicdesign.cli.design_options import (
     network_options,
     priced,
     solving_options,
+    target_of,
 )
 from conicdesign.errors import InputError
 
 if TYPE_CHECKING:
     from conicdesign.io.files import Files
 
-_MODEL = ("covariate", "fixed_effect", "blocks", "p", "intercept", "target", "direct")
+_MODEL: tuple[str, ...] = ("covariate", "fixed_effect", "blocks", "intercept", "direct")
+_MODEL += ("expected_exposure", "equal_weights", "control_degree")
 
 
 @command
@@ -97,7 +100,11 @@ def design(
             ],
             named_values(given["penalty"], "--penalty"),
         ),
-        expected_exposure=given["expected_exposure"],
+        p=p_of(given),
+        target=target_of(given["target"]),
+        errors=study.errors_of(
+            files, lambda: network.outcome_table("What is known of the errors"), given
+        ),
         arms=named_values(given["arm"], "--arm") or None,
         fill=given["fill_blanks"],
         **{key: given[key] for key in _MODEL},
@@ -156,6 +163,8 @@ def design(
             "q": evaluation.treated_mean / len(problem.intervention_units),
             "loss": evaluation.loss,
             "gain": evaluation.gain,
+            "regret": evaluation.regret,
+            "equal_weights_cost": evaluation.equal_weights_cost,
             "estimated": evaluation.estimated,
             "constraints": evaluation.constraints,
             "fingerprint": result.fingerprint,

@@ -1,22 +1,21 @@
 """The options of ``conicdesign design``, and the constraints that they state."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click import option
 
 from conicdesign.cli.common import (
     FILE,
+    error_options,
     is_given,
     jobs_option,
+    max_p_option,
+    named_values,
     options,
 )
 from conicdesign.errors import InputError, listing
-
-if TYPE_CHECKING:
-    pass
-
 
 _OPTIMISED = ("auto", "gaussian", "mixture", "exact")
 
@@ -98,6 +97,7 @@ model_options = options(
     option(
         "--p", type=float, default=2.0, help="From 1 (any error correlation) to inf. Default 2."
     ),
+    max_p_option,
     option(
         "--direct/--no-direct",
         default=None,
@@ -121,10 +121,17 @@ model_options = options(
     option("--intercept/--no-intercept", default=True, help="Include a constant (the default)."),
     option(
         "--target",
-        type=click.Choice(["spillover", "gate"]),
-        default="spillover",
-        help="The effect to design for; gate is the global average effect.",
+        multiple=True,
+        metavar="EFFECT[=WEIGHT]",
+        help="spillover (the default), or gate for the global effect. Repeat it for a sum.",
     ),
+    option("--equal-weights", is_flag=True, help="The plain average of effects that differ."),
+    option(
+        "--control-degree/--no-control-degree",
+        default=None,
+        help="Control for the number of neighbours. The default with --equal-weights.",
+    ),
+    error_options,
     option(
         "--blocks",
         default="auto",
@@ -162,6 +169,12 @@ constraint_options = options(
     option("--correlation-bounds", type=float, nargs=2, metavar="LOW HIGH", help="For all pairs."),
     option("--together", metavar="COLUMN", help="Units with one label share their assignment."),
     option("--independent", metavar="COLUMN", help="Units with different labels are uncorrelated."),
+    option(
+        "--max-variance",
+        multiple=True,
+        metavar="EFFECT=LIMIT",
+        help="Cap an effect's worst-case variance. Repeatable.",
+    ),
     option(
         "--penalty",
         multiple=True,
@@ -211,6 +224,13 @@ solving_options = options(
     ),
     jobs_option,
 )
+
+
+def target_of(given: tuple[str, ...]) -> str | dict[str, Any]:
+    """The argument for the flags --target. An effect without a weight has 1."""
+    if len(given) < 2 and "=" not in "".join(given):
+        return "".join(given) or "spillover"
+    return named_values([text if "=" in text else f"{text}=1" for text in given], "--target")
 
 
 def priced(tables: list[dict[str, Any]], prices: dict[str, Any]) -> list[dict[str, Any]]:
@@ -264,6 +284,13 @@ def constraint_tables(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield {"type": "balance", "max_ratio": given["max_ratio"], **balanced}
     if bounds := given["correlation_bounds"]:
         yield {"type": "correlation_bounds", "lower": bounds[0], "upper": bounds[1]}
+    for effect, limit in named_values(given["max_variance"], "--max-variance").items():
+        yield {
+            "type": "max_variance",
+            "effect": effect,
+            "limit": limit,
+            "label": f"MaxVariance of {effect}",
+        }
     for kind in ("together", "independent"):
         if given[kind] is not None:
             yield {"type": kind, "groups": given[kind]}

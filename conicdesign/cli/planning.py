@@ -193,7 +193,7 @@ def _errors(
             )
         return "homoskedastic", {"sigma": sigma, "icc": 0}
     if icc is None and clusters is None:
-        return f"the worst case for p = {problem.p:g}", {"sigma": sigma}
+        return f"the worst case for p = {problem._p:g}", {"sigma": sigma}
     labels = clusters and results.clusters_of(problem, files, clusters, given["column"])
     return "cluster-correlated", {"sigma": sigma, "icc": icc, "clusters": labels}
 

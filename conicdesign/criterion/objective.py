@@ -11,12 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from conicdesign.criterion.guards import Guard
 from conicdesign.criterion.search import minimize_over_c
-from conicdesign.linalg import Array, conjugate, exponent, power_norm, principal_rows, spectrum
+from conicdesign.linalg import Array, exponent, spectrum
 from conicdesign.problem.model import combine
 from conicdesign.tolerances import RANK, TINY, VANISHING
 
-_SMOOTHING = 1e-8
+SMOOTHING = 1e-8
 """The share of a typical singular value below which whitening stops lifting them."""
 
 
@@ -62,20 +63,6 @@ def worst_case_variance(objective: float, size: int, p: float) -> float:
     return size ** (1 / p) * objective ** (-1 / exponent(p)) if objective > 0 else math.inf
 
 
-def whiten(loadings: Array, p: float, floor: float) -> Array:
-    """Z = (YY' + floor²)^(−1/(p+1))·Y.
-
-    The floor acts as the pseudoinverse's cut. At a kink in c (p = 1) it also leaves in Z the
-    subgradient term that makes Z orthogonal to the other exposures.
-    """
-    if math.isinf(p):
-        return loadings
-    if len(loadings) > loadings.shape[1]:
-        return whiten(loadings.T, p, floor).T
-    left, values, rows = principal_rows(loadings)
-    return (left / np.hypot(values, floor) ** (2 / (p + 1))) @ rows
-
-
 def criterion(cells: Sequence[Cell], p: float, near: Array | None = None) -> float:
     """J, or a lower bound on it that is exact unless covariates span the cells.
 
@@ -88,18 +75,18 @@ def criterion(cells: Sequence[Cell], p: float, near: Array | None = None) -> flo
 
 
 def best_whitening(
-    cells: Sequence[Cell], p: float, near: Array | None = None, precision: float = RANK
+    cells: Sequence[Cell], guard: Guard, near: Array | None = None, precision: float = RANK
 ) -> tuple[Array, list[Array]]:
     """The c that minimises tr Sᵃ, and the whitened loadings of W − cU in each cell."""
     gram = np.sum([np.tensordot(c.loadings, c.loadings, ((1, 2), (1, 2))) for c in cells], axis=0)
     largest = max(
         np.sum(cell.loadings[0] ** 2) / max(1, min(cell.loadings.shape[1:])) for cell in cells
     )
-    floor = _SMOOTHING * math.sqrt(largest) or 1.0
+    floor = SMOOTHING * math.sqrt(largest) or 1.0
     whitened: list[Array] = []
 
     def products(c: Array) -> Array:
-        whitened[:] = [whiten(combine(cell.loadings, c), p, floor) for cell in cells]
+        whitened[:] = guard.whiten([combine(cell.loadings, c) for cell in cells], floor)
         pairs = zip(cells, whitened, strict=True)
         return np.sum([np.tensordot(cell.loadings, z, 2) for cell, z in pairs], axis=0)
 
@@ -110,13 +97,13 @@ def optimal_instrument(
     cells: Sequence[Cell], p: float, near: Array | None = None, precision: float = RANK
 ) -> Optimum:
     """z = (S^†)^(1/(p+1))·(W − cU)·(g − E g), exactly orthogonal to the other exposures."""
-    c, whitened = best_whitening(cells, p, near, precision)
-    instruments, value = orthogonalize(cells, whitened, p)
+    c, whitened = best_whitening(cells, Guard(p), near, precision)
+    instruments, value = orthogonalize(cells, whitened, Guard(p))
     return Optimum(value, c, instruments)
 
 
 def orthogonalize(
-    cells: Sequence[Cell], instruments: Sequence[Array], p: float
+    cells: Sequence[Cell], instruments: Sequence[Array], guard: Guard
 ) -> tuple[list[Array], float]:
     """Make an instrument orthogonal to the other exposures (Lemma 1), and find its criterion."""
     stacks = [
@@ -131,5 +118,5 @@ def orthogonalize(
 
     first_stage = products[0, 0] - shift @ products[1:, 0]
     squares = np.concatenate([spectrum(z) for z in orthogonal])
-    norm = power_norm(squares, conjugate(p))
-    return orthogonal, float(first_stage**2 / norm) ** exponent(p) if norm > 0 else 0.0
+    norm = guard.norm(squares)
+    return orthogonal, float(first_stage**2 / norm) ** exponent(guard.p) if norm > 0 else 0.0

@@ -14,6 +14,7 @@ from conicdesign.certificates import prices
 from conicdesign.certificates.certificate import Certificate
 from conicdesign.constraints.base import Measurement
 from conicdesign.covariance import Covariance
+from conicdesign.criterion.replies import least_variances
 from conicdesign.designs.fingerprint import fingerprint_of
 from conicdesign.designs.parts import Part
 from conicdesign.designs.stream import Stream, check_seed, uniforms
@@ -165,7 +166,8 @@ class Design(Summarized):
     def _measured(self) -> dict[str, Measurement]:
         """What the design makes of each constraint."""
         problem = self.problem
-        known = {label: c for label, c in problem._constraints.items() if label not in self._saved}
+        caps = problem._caps
+        known = {k: c for k, c in problem._constraints.items() if k not in {*self._saved, *caps}}
         shares = problem._arms.shares.tolist() if problem._arms else [self._q]
         each = [
             prices.measure(known, problem._units, q, arm)
@@ -175,7 +177,19 @@ class Design(Summarized):
             k: min((m[k] for m in each), key=lambda m: (m.satisfied, m.slack)) for k in known
         }
         measured |= self._saved
+        measured |= {
+            label: cap._at(max(self._variances[cap.effect])) for label, cap in caps.items()
+        }
         return {label: measured[label] for label in problem._constraints}
+
+    @cached_property
+    def _variances(self) -> dict[str, Array]:
+        """Of each effect that has a weight or a cap, the worst-case variance for each arm."""
+        problem = self.problem
+        model = problem._numbers.weighted(problem._model).merged(self._moments.source)
+        names = np.array([problem._lead, *problem.other])[list(problem._relaxed.goal.counted)]
+        found = least_variances(model, self._moments, np.flatnonzero(model.goal.counted).tolist())
+        return dict(zip(names.tolist(), np.reshape(found, (len(names), -1)), strict=True))
 
     @property
     def _broken(self) -> dict[str, str]:

@@ -25,14 +25,19 @@ def fingerprint_of(problem: Problem, moments: Covariance) -> str:
     covariates = problem._split_covariates
     content = [
         json.dumps([problem._outcomes.keys.tolist(), problem._units.keys.tolist()]),
-        json.dumps([problem.target, *problem.other]),
-        [problem.p, problem.intercept],
+        json.dumps([problem._lead, *problem.other]),
+        [problem._p, problem.intercept],
         [exposure._weights for exposure in (problem.exposure, *problem.other.values())],
         ["", covariates.numbers, covariates.categories],
         [moments.source, moments.shock_means, list(map(_content, moments.blocks))],
     ]
     content += ["expected exposure"] * problem.expected_exposure
     content += [json.dumps([*map(id_text, problem.arms)])] if problem.arms else []
+    if problem._weights or problem._caps:
+        content += ["own instruments", list(problem._relaxed.goal.counted)]
+    content += ["range of p", list(problem._orders), list(problem._bests)] * bool(problem._orders)
+    content += ["errors", problem._errors.covariance] if problem._errors else []
+    content += ["equal weights"] * problem.equal_weights + ["degree"] * problem.control_degree
     digest = hashlib.sha256()
     for chunk in _encode(content):
         digest.update(len(chunk).to_bytes(8, "little") + chunk)

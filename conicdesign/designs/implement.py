@@ -68,6 +68,11 @@ def implement(
     check_choice("method", method, METHODS)
     if method == "exact":
         relaxation.problem._refuse_arms("The exact method")
+    if method == "exact" and not relaxation._program.model.goal.plain:
+        raise InputError(
+            "The exact method is for one effect at one p, without equal weights. Use "
+            "method='mixture' (--method mixture), and tighten its bound."
+        )
     if method == "exact" and len(relaxation._program.cuts):
         raise InputError("The exact method needs no tightened certificate. Use solve(problem).")
     parallel.check_jobs(n_jobs)

@@ -1,16 +1,18 @@
 """Which blocks get a list of assignments, and under what limits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from conicdesign.certificates.factors import Factor
 from conicdesign.constraints.count import FixedCount
 from conicdesign.criterion.objective import Cell, criterion, worst_case_variance
 from conicdesign.designs import exact, mixture
+from conicdesign.designs.aimed import aimed_lists, total_variance
 from conicdesign.designs.arm_lists import first_arm_list
 from conicdesign.designs.arm_parts import Dealt
 from conicdesign.designs.assemble import assemble
@@ -19,6 +21,7 @@ from conicdesign.designs.mixture import Effort, Seed
 from conicdesign.designs.parts import Listed
 from conicdesign.designs.refusals import require_kept, require_size, require_variety
 from conicdesign.designs.seeding import first_list
+from conicdesign.designs.weighted import Mixture
 from conicdesign.errors import (
     InfeasibleError,
     InputError,
@@ -45,7 +48,7 @@ _CHEAP = 1.03
 def with_lists(relaxation: Relaxation, method: str, effort: Effort) -> Design:
     """Where costs are lumpy, more money must be kept back for every draw to be within the total."""
     problem, purse = relaxation.problem, relaxation.problem._share.purse
-    means = Means(Settings(problem.p, AUDITED, effort.deadline), n_jobs=effort.n_jobs)
+    means = Means(Settings(problem._p, AUDITED, effort.deadline), n_jobs=effort.n_jobs)
     first = relaxation
     for margin in purse.margins()[1:] if purse and not relaxation.certificate._given else ():
         with suppress(InfeasibleError):
@@ -110,6 +113,8 @@ def _traded(relaxation: Relaxation, program: Program, method: str, effort: Effor
 
 def _variance(design: Design, program: Program) -> float:
     model, moments = program.model, design._moments
+    if not model.goal.plain:
+        return total_variance(design)
     cells = [
         Cell.closed(model.stack(b.shocks) @ psd_factor(moments.among(b.shocks)))
         for b in program.blocks
@@ -118,8 +123,9 @@ def _variance(design: Design, program: Program) -> float:
 
 
 def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort: Effort) -> Design:
+    everywhere = method != "auto" or bool(relaxation.problem._caps)
     listed = [
-        b for b, block in enumerate(blocks) if method != "auto" or block.constrained or block.counts
+        b for b, block in enumerate(blocks) if everywhere or block.constrained or block.counts
     ]
     listed = sorted(
         {
@@ -130,13 +136,25 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
     width = relaxation.problem._arms.treated if relaxation.problem._arms else 1
     require_size(width * max(len(blocks[b].shocks) for b in listed), method)
     proof = relaxation.certificate._proof
-    seeds = [_seed(relaxation, blocks[b], np.asarray(proof.factors[b])) for b in listed]
-    mixtures = mixture.optimize(
-        seeds, relaxation.problem.p, proof.c, effort, move_c=len(listed) == len(blocks)
-    )
-    design = assemble(
-        relaxation, "mixture", dict(zip(listed, (m.part() for m in mixtures), strict=True))
-    )
+
+    def lists_for(
+        stacks: Mapping[int, Array], factors: Sequence[Factor], c: Array
+    ) -> list[Mixture]:
+        seeds = [_seed(relaxation, blocks[b], stacks[b], np.asarray(factors[b])) for b in listed]
+        return mixture.optimize(
+            seeds, relaxation.problem._p, c, effort, move_c=len(listed) == len(blocks)
+        )
+
+    def design_of(mixtures: Sequence[Mixture]) -> Design:
+        return assemble(
+            relaxation, "mixture", {b: m.part() for b, m in zip(listed, mixtures, strict=True)}
+        )
+
+    if proof.stance is None:
+        stacks = {b: proof.program.model.stack(blocks[b].shocks) for b in listed}
+        design = design_of(mixtures := lists_for(stacks, proof.factors, proof.c))
+    else:
+        design, mixtures = aimed_lists(proof, blocks, lists_for, design_of, effort)
     require_kept(design, [m for m in mixtures if not m.feasible], effort)
     for b, found in zip(listed, mixtures, strict=True):
         require_variety(relaxation, blocks[b], np.asarray(proof.factors[b]), found.part())
@@ -146,9 +164,8 @@ def _within(relaxation: Relaxation, blocks: Sequence[Block], method: str, effort
     return design
 
 
-def _seed(relaxation: Relaxation, block: Block, relaxed: Array) -> Seed:
+def _seed(relaxation: Relaxation, block: Block, stack: Array, relaxed: Array) -> Seed:
     program, arms = relaxation._program, relaxation.problem._arms
-    stack = program.model.stack(block.shocks)
     if not arms:
         begin = partial(first_list, block, stack, relaxed, program.shares(block))
         return Seed(len(block.shocks), len(block.rows), begin)

@@ -84,6 +84,8 @@ def require_kept(design: Design, failed: Sequence[Mixture], effort: Effort) -> N
             dict.fromkeys(sharing, ""),
         )
     tried_all = any(m.demands.size <= EXHAUSTED and not m.block.nonlinear for m in failed)
+    if set(broken) & set(design.problem._caps):
+        remedy = "Raise the limit above that value: 0/1 designs fall short of the relaxation."
     tried_all &= not design.problem.arms and not design.problem._share.purse
     if tried_all and not sharing:
         raise InfeasibleError(

@@ -35,7 +35,7 @@ def leave_out(problem: Problem, *, q: float | None = None) -> Design:
     from scipy.stats import binom
 
     q, groups = common_q(problem, q), _groups(problem, "The leave-out design", averaged=True)
-    p = min(problem.p, _NEARLY_INFINITE)
+    p = min(problem._p, _NEARLY_INFINITE)
     sizes = np.array([len(group) for group in groups])
     c = _direct_c(problem, sizes, p) if problem.other else 0.0
     parts = []
@@ -93,7 +93,7 @@ def one_per_group(problem: Problem) -> Design:
     """
     from scipy.optimize import brentq
 
-    groups, power = _groups(problem, "One per group", averaged=False), 1 / (problem.p + 1)
+    groups, power = _groups(problem, "One per group", averaged=False), 1 / (problem._p + 1)
 
     def part(group: Array) -> Exchangeable:
         if len(group) < 3:  # Exposure is then linear, and independent coins are optimal.
@@ -133,7 +133,7 @@ def _direct_c(problem: Problem, sizes: Array, p: float) -> float:
     from scipy.optimize import minimize_scalar
 
     own = indicator(np.arange(len(problem.intervention_units)))
-    if problem.target == "gate" or any((u._weights != own).nnz for u in problem.other.values()):
+    if problem._lead == "gate" or any((u._weights != own).nnz for u in problem.other.values()):
         raise InputError(
             "The leave-out design knows the spillover effect beside a direct effect, and no "
             "other model. Use implement(relaxation) (--method auto)."

@@ -71,7 +71,7 @@ def tighten(
             "it out, or split the problem with blocks= (--blocks)."
         )
     conic = any(block.nonlinear for block in design.certificate._proof.program.blocks)
-    settings = Settings(design.problem.p, _WORTHWHILE if conic else AUDITED, deadline)
+    settings = Settings(design.problem._p, _WORTHWHILE if conic else AUDITED, deadline)
     try:
         return replace(
             design, certificate=_tightened(design.certificate, Means(settings, "quick", n_jobs))

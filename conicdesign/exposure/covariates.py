@@ -17,6 +17,7 @@ from conicdesign.exposure.units import finite_numbers, group_codes
 from conicdesign.linalg import (
     Array,
     Sparse,
+    blockwise,
     column_basis,
     components,
     indicator,
@@ -61,10 +62,11 @@ class Covariates:
     def __getitem__(self, rows: Array) -> Self:
         return type(self)(self.numbers[rows], self.categories[rows])
 
-    def basis(self, intercept: bool) -> Sparse:
+    def basis(self, intercept: bool, weights: Sparse | None = None) -> Sparse:
         """A sparse orthonormal Q with the covariates' span, each column on as few rows as can be.
 
-        Sparsity is what lets village dummies join each village and no more.
+        Sparsity is what lets village dummies join each village and no more. With ``weights``, it
+        spans that matrix times the covariates.
         """
         size, numbers = len(self.numbers), self.numbers
         codes = [np.unique(column, return_inverse=True)[1] for column in self.categories.T]
@@ -82,6 +84,8 @@ class Covariates:
             "Keep one categorical covariate with many levels, not several.",
         )
         dense = np.hstack([numbers, *(matrix.toarray() for matrix in dummies)])
+        if weights is not None:
+            absorbed, dense = _orthonormal(weights @ absorbed), weights @ dense
         rest = column_basis(_directions(dense, residualize(absorbed, dense)))
         return sparse.hstack([absorbed, *_localize(rest)], format="csr")
 
@@ -124,6 +128,14 @@ def _directions(original: Array, residual: Array) -> Array:
     norms = np.linalg.norm(residual, axis=0)
     keep = norms > NEGLIGIBLE * np.linalg.norm(original, axis=0)
     return residual[:, keep] / norms[keep]
+
+
+def _orthonormal(columns: Sparse) -> Sparse:
+    """A basis of independent sparse columns, that mixes only those which share rows."""
+    if not columns.shape[1]:
+        return columns
+    root = blockwise(columns.T @ columns, lambda grams: np.linalg.inv(np.linalg.cholesky(grams)))
+    return sparse.csr_array(columns @ root.T)
 
 
 def _localize(basis: Array) -> list[Sparse]:

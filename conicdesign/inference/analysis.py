@@ -1,23 +1,27 @@
 """A design with an outcome model: its regressors, its instruments, and their moments."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from conicdesign import progress
 from conicdesign.covariance import Covariance
 from conicdesign.criterion.objective import worst_case_variance
+from conicdesign.criterion.replies import least_variances
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.stream import Stream
 from conicdesign.errors import InputError, listing
 from conicdesign.inference.formula import NonlinearExposure
-from conicdesign.inference.instruments import CellInstruments, Instruments, best_criterion
+from conicdesign.inference.instruments import CellInstruments, Instruments, WeightedInstruments
 from conicdesign.inference.polynomial import PolynomialInstruments
 from conicdesign.inference.shocks import FormulaShocks, Shocks
-from conicdesign.linalg import Array, Sparse, dots, residualize
+from conicdesign.linalg import Array, Sparse, dots, indicator, power_norm, residualize
 from conicdesign.problem.model import DENSE_ORDER, Model
+from conicdesign.problem.models import Numbers, numbers_of
 from conicdesign.problem.problem import Problem, named_exposures
 
 
@@ -33,12 +37,12 @@ class Trials(NamedTuple):
 class Analysis:
     """How an experiment is analysed.
 
-    ``problem`` is the design's, but for what the analyst has changed. ``model`` is its numbers in
+    ``problem`` is the design's, but for what the analyst has changed. Its ``numbers`` are in
     terms of units, on the outcome units in ``rows``.
     """
 
     problem: Problem
-    model: Model
+    numbers: Numbers
     shocks: Shocks
     rows: Array
     whitened: bool
@@ -75,7 +79,7 @@ class Analysis:
         shocks = Shocks(design)
         if exposure is not None:
             problem._refuse_arms("A nonlinear exposure")
-            if problem.target == "gate":
+            if problem._lead == "gate":
                 raise InputError(
                     "The global effect is defined for linear exposures. Use "
                     "target='spillover' (--target spillover)."
@@ -83,17 +87,23 @@ class Analysis:
             if not isinstance(exposure, NonlinearExposure):
                 exposure = NonlinearExposure(exposure)
             shocks = FormulaShocks(design, exposure, kept, bool(problem.other))
-        model = problem._model
+        numbers = problem._numbers
         if covariates is not None or rows is not None:
-            model = problem._build_model(covariates, rows)
+            numbers = numbers_of(problem, covariates, rows)
         uneven = any(np.ptp(arm.means) for arm in design._by_arm) or np.ndim(problem._share.q)
         if problem.expected_exposure and (exposure is not None or uneven):
+            model = numbers.model
             means = [w @ shocks.covariance.shock_means for w in shocks.express(model).exposures]
             if problem._share.purse:  # These are the controls that the design was made for.
                 means += [w.sum(axis=1) for w in model.exposures]
-            model = problem._build_model(covariates, rows, np.column_stack(means))
-        analysis = cls(problem, model, shocks, kept, bool(whiten))
+            numbers = numbers_of(problem, covariates, rows, np.column_stack(means))
+        analysis = cls(problem, numbers, shocks, kept, bool(whiten))
         return design._analyses.setdefault(key, analysis) if remembered else analysis
+
+    @property
+    def model(self) -> Model:
+        """The outcome model."""
+        return self.numbers.model
 
     @property
     def design(self) -> Design:
@@ -107,7 +117,9 @@ class Analysis:
 
     def at(self, p: float) -> "Analysis":
         """The same analysis, guarding against the errors of another p."""
-        return self if p == self.model.p else replace(self, model=replace(self.model, p=p))
+        model = replace(self.model, p=p, goal=self.model.goal._replace(orders=(), scales=()))
+        same = p == self.model.p and not self.model.goal.orders
+        return self if same else replace(self, numbers=self.numbers._replace(model=model))
 
     def place(self, effect: str | None) -> int:
         """The position of an effect among the model's. None stands for the first."""
@@ -127,18 +139,30 @@ class Analysis:
 
     @cached_property
     def instruments(self) -> Instruments:
+        """One for each effect."""
+        weighting = self.numbers.weighting
+        return WeightedInstruments(self._inner, weighting) if weighting else self._inner
+
+    @cached_property
+    def _inner(self) -> Instruments:
         """Exact where the cells are small enough to decompose."""
-        model, covariance = self.moments
+        model, covariance = self.numbers.weighted(self.moments[0]), self.moments[1]
         with progress.phase("Finding the instrument"):
             cells = model.cells(covariance.labels)
-            if model.fits(cells, DENSE_ORDER):
+            if model.fits(cells, DENSE_ORDER) or model.goal.orders or model.goal.averages:
                 return CellInstruments(model, covariance, cells, self.whitened)
             return PolynomialInstruments(model, covariance, self.whitened)
 
     @property
+    def exact(self) -> CellInstruments:
+        """The instruments of the weighted model, if the network is not ``large``."""
+        assert isinstance(self._inner, CellInstruments)
+        return self._inner
+
+    @property
     def large(self) -> bool:
         """Whether whitening is a polynomial, which takes long for each draw."""
-        return isinstance(self.instruments, PolynomialInstruments)
+        return isinstance(self._inner, PolynomialInstruments)
 
     @property
     def simulated(self) -> bool:
@@ -148,19 +172,43 @@ class Analysis:
     def worst_case_variance(self, effect: int = 0, p: float | None = None) -> float:
         """That of one coefficient at σ = 1, under the errors of ``p`` or else the model's own."""
         size, p = len(self.rows), self.model.p if p is None else p
-        if effect == 0 and p == self.model.p:
+        if effect == 0 and p == self.model.p and not self.model.goal.orders:
             return worst_case_variance(self.instruments.objective, size, p)
         return size ** (1 / p) * self.instruments.variance_norm(self.unmixing[effect], p)
 
-    def variance_alone(self) -> float:
-        """The first effect's worst-case variance, for a caller that needs no instrument."""
-        model, covariance = self.moments
+    def total_variance(self, bests: Sequence[float] = ()) -> float:
+        """What the goal minimises. Over a range of p, that is the regret times the first best."""
+        goal, bests = self.model.goal, bests or self.problem._bests
+        if goal.orders:
+            each = zip(goal.orders, bests, strict=True)
+            return bests[0] * max(self.worst_case_variance(0, p) / best for p, best in each)
+        return sum(w * self.worst_case_variance(j) for j, w in enumerate(goal.weights or [1]) if w)
+
+    def variance_alone(self, bests: Sequence[float] = ()) -> float:
+        """The same, for a caller that needs no instrument."""
+        model, covariance = self.numbers.weighted(self.moments[0]), self.moments[1]
         cells = model.cells(covariance.labels)
-        if not self.whitened or not model.fits(cells, DENSE_ORDER):
-            return self.worst_case_variance()
-        return worst_case_variance(
-            best_criterion(model, covariance, cells), len(self.rows), model.p
+        if not self.whitened or model.goal.orders or not model.fits(cells, DENSE_ORDER):
+            return self.total_variance(bests)
+        weights = {j: w for j, w in enumerate(model.goal.weights or [1]) if w}
+        return float(np.dot([*weights.values()], least_variances(model, covariance, weights)))
+
+    def worst_errors(self, effect: int) -> Sparse:
+        """R, such that RR' is the error covariance that is worst for the effect, at σ = 1."""
+        cells, p, size = (
+            self.exact.variance_axes(self.unmixing[effect]),
+            self.model.p,
+            len(self.rows),
         )
+        variances = np.concatenate([values for _, values, _ in cells])
+        variances = variances / variances.max()
+        shares = variances ** (1 / (p - 1)) if p > 1 else 1.0 * (variances > 0.99)
+        scales = np.sqrt(shares * size ** (1 / p) / power_norm(shares, p))
+        places = indicator(np.concatenate([rows for rows, _, _ in cells]), size).T
+        root = (
+            places @ sparse.block_diag([axes for _, _, axes in cells]) @ sparse.diags_array(scales)
+        )
+        return self.numbers.weighting.inverse @ root if self.numbers.weighting else root
 
     def exposures(self, g: Array) -> Array:
         """The exposures for each column of ``g``, with shape (exposures, rows, draws)."""
@@ -255,7 +303,7 @@ def _changed(problem: Problem, changes: dict[str, Any]) -> Problem:
     changes = {
         name: value
         for name, value in changes.items()
-        if value is not None and (name == "other" or value != getattr(problem, name))
+        if value is not None and (name in ("other", "errors") or value != getattr(problem, name))
     }
     if "other" in changes and problem._own_treatment._weights.nnz:
         # The design is made, so a unit that it does not assign is known to be untreated.
@@ -263,4 +311,8 @@ def _changed(problem: Problem, changes: dict[str, Any]) -> Problem:
             name: problem._own_treatment if isinstance(u, str) and u == "direct" else u
             for name, u in named_exposures(changes["other"]).items()
         }
+    if changes and (problem._weights or problem._caps) and not np.ndim(changes.get("p", 1)):
+        changes.setdefault("target", {problem._lead: 1})  # Each effect keeps its own instrument.
+    elif changes:
+        changes.setdefault("target", problem._lead)
     return problem.replace(constraints=(), blocks="auto", **changes) if changes else problem

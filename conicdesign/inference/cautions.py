@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from conicdesign.designs.design import FEW_ASSIGNMENTS
-from conicdesign.errors import InputError, warn
+from conicdesign.errors import InputError, listing, warn
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.experiments import Experiments
 from conicdesign.linalg import Array, Sparse
@@ -35,6 +35,9 @@ _HARMFUL_BIAS = 0.4
 _NOISIER = 2.0
 """The factor on the standard error past which a control that is left out is worth a warning."""
 
+_HARDLY = 50.0
+"""An exposure hardly varies if its variance is under the median unit's by this factor."""
+
 _MISLEADING = {"gate": 1.03, "spillover": 2.0}
 """The factor between an estimand and the plain average past which its name misleads."""
 
@@ -53,7 +56,7 @@ _known: WeakKeyDictionary[Analysis, Cautions] = WeakKeyDictionary()
 def cautions(analysis: Analysis) -> Cautions:
     """Those of this analysis."""
     if analysis not in _known:
-        checks = (_unsaid_direct_effect, _uncontrolled_mean, _uneven_weights)
+        checks = (_unsaid_direct_effect, _uncontrolled_mean, _uneven_weights, _hard_averages)
         model = tuple(filter(None, (check(analysis) for check in checks)))
         _known[analysis] = Cautions(model, *_doubts(analysis))
     return _known[analysis]
@@ -150,7 +153,7 @@ def _unsaid_direct_effect(analysis: Analysis) -> str | None:
     except InputError:  # No unit has a treatment of its own, or the model holds it already.
         return None
     biases = analysis.unmixing @ analysis.instrument_covariances(own).sum(axis=1)
-    if problem.target == "gate":
+    if problem._lead == "gate":
         biases[0] -= problem._own_treatment._weights.sum() / len(problem.outcome_units)
 
     # A large τ adds noise as well as bias, and this is the limit of their ratio.
@@ -208,25 +211,50 @@ def _uncontrolled_mean(analysis: Analysis) -> str | None:
 def _uneven_weights(analysis: Analysis) -> str | None:
     """The estimand over the plain average, where effects are in proportion to degree."""
     problem, rows = analysis.problem, analysis.rows
-    if analysis.formula is not None:
+    if analysis.formula is not None or problem.equal_weights:
         return None
     exposures = {"spillover": problem.exposure._weights}
     degree = np.diff(exposures["spillover"].indptr).astype(float)
-    if problem.target == "gate" and "direct" in problem.other:
+    if problem._lead == "gate" and "direct" in problem.other:
         exposures["direct"] = problem.other["direct"]._weights
     for name, exposure in exposures.items():
         own, *_ = problem._in_arms({name: exposure[rows]}).values()
         weights: Array = analysis.unmixing[0] @ analysis.instrument_covariances(own)
-        fair = exposure.sum(axis=1) if problem.target == "gate" else degree > 0
+        fair = exposure.sum(axis=1) if problem._lead == "gate" else degree > 0
         if not (average := fair @ degree) or np.ptp(degree[fair != 0]) == 0:
             continue
         ratio = (weights @ degree[rows] / weights.sum()) / (average / fair.sum())
-        if not 1 / _MISLEADING[problem.target] <= ratio <= _MISLEADING[problem.target]:
-            truth = "global effect" if problem.target == "gate" else "plain average"
+        if not 1 / _MISLEADING[problem._lead] <= ratio <= _MISLEADING[problem._lead]:
+            truth = "global effect" if problem._lead == "gate" else "plain average"
             return (
-                f"The {problem.target} estimate weighs units unevenly. If {name} effects grew in "
+                f"The {problem._lead} estimate weighs units unevenly. If {name} effects grew in "
                 f"proportion to the number of neighbours, it would find {ratio:.0%} of their "
-                f"{truth}. Report it as a weighted average, or add the exposure times degree to "
-                "the model with other= (--other), as under 'Unequal effects' in the manual."
+                f"{truth}. Report it as a weighted average, or ask for the plain one with "
+                "equal_weights=True (--equal-weights), which also works after the draw."
             )
     return None
+
+
+def _hard_averages(analysis: Analysis) -> str | None:
+    """Equal weights lean on each unit by as much as its exposure fails to vary."""
+    if (averages := analysis.model.goal.averages) is None:
+        return None
+    replies, notes = analysis.exact.replies, []
+    for j, name in enumerate(analysis.model.names):
+        if not replies.equal(j):
+            notes.append(
+                f"The {name} estimate is a weighted average after all, since this design varies "
+                "some units' exposure too little for a plain one. If it matters, give it a weight "
+                "in target= (--target)."
+            )
+            continue
+        difficulty = replies.difficulty(j)
+        hard = difficulty > _HARDLY * np.median(difficulty[difficulty > 0])
+        if (share := difficulty[hard].sum() / difficulty.sum()) > 1 / 4:
+            worst = np.argsort(-difficulty)[: hard.sum()]
+            notes.append(
+                f"The {name} exposure of {listing(averages.ids[worst])} hardly varies, and with "
+                f"equal weights that makes up about {share:.0%} of the variance. Leave those out "
+                "of the outcome units, or accept a weighted average."
+            )
+    return " ".join(notes) or None

@@ -18,6 +18,7 @@ from conicdesign.inference.experiments import VCOVS, Experiments
 from conicdesign.inference.intervals import Intervals
 from conicdesign.inference.observed import observe, read_assignment, read_outcome
 from conicdesign.linalg import Array
+from conicdesign.problem.error_models import ErrorModel
 from conicdesign.progress import reporting
 
 
@@ -224,8 +225,10 @@ def instrument(
     target: str | None = None,
     exposure: Any = None,
     other: Any = None,
-    p: float | None = None,
+    p: float | tuple[float, float] | None = None,
     expected_exposure: bool | None = None,
+    errors: ByUnit | ErrorModel | None = None,
+    equal_weights: bool | None = None,
 ) -> pd.DataFrame:
     """The recentered instruments under the assignment ``g``, with a column per exposure.
 
@@ -243,6 +246,8 @@ def instrument(
         other=other,
         p=p,
         expected_exposure=expected_exposure,
+        errors=errors,
+        equal_weights=equal_weights,
     )
     z = analysis.instruments.apply(analysis.shocks.centred(read_assignment(design, g)))
     return design.problem._outcomes.table(z[..., 0].T, analysis.model.names)
@@ -264,8 +269,10 @@ def estimate(
     target: str | None = None,
     exposure: Any = None,
     other: Any = None,
-    p: float | None = None,
+    p: float | tuple[float, float] | None = None,
     expected_exposure: bool | None = None,
+    errors: ByUnit | ErrorModel | None = None,
+    equal_weights: bool | None = None,
     vcov: str = "robust",
     progress: bool = False,
 ) -> Estimate | Estimates:
@@ -289,7 +296,7 @@ def estimate(
         ``"spillover"`` or ``"gate"``, if not the problem's.
     exposure
         A :class:`NonlinearExposure`, or any function of the assignment, in place of W·g.
-    other, p, expected_exposure
+    other, p, expected_exposure, errors, equal_weights
         As for :class:`Problem`, in place of the design's own. The estimate stays valid, since only
         the distribution of ``g`` must be as designed.
     vcov
@@ -326,6 +333,8 @@ def estimate(
                 other=other,
                 p=p,
                 expected_exposure=expected_exposure,
+                errors=errors,
+                equal_weights=equal_weights,
             )
             samples[key] = observe(analysis, assignment)
         fits[name] = _fit(samples[key], values, vcov)

@@ -13,20 +13,20 @@ import numpy as np
 
 from conicdesign import parallel
 from conicdesign.covariance import Covariance
-from conicdesign.criterion.objective import Cell, best_whitening, criterion, orthogonalize
+from conicdesign.criterion.objective import Cell
+from conicdesign.criterion.replies import Replies
 from conicdesign.errors import InputError
 from conicdesign.linalg import (
     Array,
-    column_basis,
     conjugate,
     dots,
-    positive_part,
     power_norm,
     residualize,
     spectrum,
     thin_svd,
 )
-from conicdesign.problem.model import Model, Piece, combine
+from conicdesign.problem.model import Model, combine
+from conicdesign.problem.models import Weighting
 from conicdesign.tolerances import NEGLIGIBLE
 
 
@@ -114,19 +114,22 @@ class CellInstruments(Instruments):
 
     def __init__(self, model: Model, covariance: Covariance, cells: Array, whitened: bool) -> None:
         self._model, self._shocks = model, len(covariance.shock_means)
-        model.require_dense(cells, "Use fewer covariates, or smaller blocks.")
         with parallel.threads_for(np.bincount(cells).max()):
-            pieces = [piece for piece in model.pieces(cells) if len(piece.rows)]
-            self._cells, roots = zip(*(_standardized(p, covariance) for p in pieces), strict=True)
+            self.replies = replies = Replies.under(model, covariance, cells, lifted=True)
+            pieces, roots, self._cells = replies.pieces, replies.roots, replies.cells
             _require_variation(model, self._cells)
-            found = [self._best(j, whitened) for j in range(model.aims if whitened else 1)]
-            (self.c, _, self.objective), aims = found[0], len(found)
+            equal = model.goal.averages is not None
+            made, aims = whitened or equal, model.aims if whitened or equal else 1
+            found = [*map(replies.best if whitened else replies.unwhitened, range(aims))]
+            self.objective, self.c = found[0].value, found[0].c
+            if equal:
+                self.c = np.linalg.solve(model.gram[1:, 1:], model.gram[0, 1:])
 
             self._maps, self.first_stage = [], np.zeros((len(model.names),) * 2)
             for i, (piece, cell, root) in enumerate(zip(pieces, self._cells, roots, strict=True)):
-                loadings, of_shocks = cell.loadings.copy(), piece.factors
-                if whitened:  # The columns of L are orthogonal, so this undoes it.
-                    loadings[:aims] = [z[i] for _, z, _ in found]
+                loadings, of_shocks = cell.loadings.copy(), piece.factors.copy()
+                if made:  # The columns of L are orthogonal, so this undoes it.
+                    loadings[:aims] = [reply.instruments[i] for reply in found]
                     of_shocks[:aims] = loadings[:aims] @ (root / dots(root, root)).T
                 self.first_stage += cell.products(loadings)
                 if piece.lift is not None:
@@ -134,13 +137,6 @@ class CellInstruments(Instruments):
                 own = loadings[:aims].copy()
                 self._maps.append(_Maps(piece.rows, piece.shocks, of_shocks, root, own, piece.lift))
         self._power = 1 - 2 * whitened / (model.p + 1)
-
-    def _best(self, j: int, whitened: bool) -> tuple[Array, list[Array], float]:
-        """Effect j's c, its instrument in each cell, and the criterion that this achieves."""
-        order, p = np.argsort(np.arange(len(self._model.names)) != j, kind="stable"), self._model.p
-        cells = [Cell(c.loadings[order], c.spanning) for c in self._cells] if j else self._cells
-        c, instruments = best_whitening(cells, p if whitened else np.inf)
-        return c, *orthogonalize(cells, instruments, p)
 
     def apply(self, centred: Array) -> Array:
         z = np.zeros((len(self._model.names), self._model.shape[0], centred.shape[1]))
@@ -183,35 +179,47 @@ class CellInstruments(Instruments):
         values = np.concatenate([spectrum(combine(cell.loadings, self.c)) for cell in self._cells])
         values = values[values > NEGLIGIBLE * values.max()]
         variances = values**self._power
+        if self._model.goal.orders or self._model.goal.averages:
+            variances = np.concatenate([spectrum(maps.first[0]) for maps in self._maps])
         dimension = variances.sum() ** 2 / (variances @ variances)
         return Spectrum(values.sum(), values.max(), values.min(), dimension)
 
 
-def best_criterion(model: Model, covariance: Covariance, cells: Array) -> float:
-    """What the optimal first instrument achieves, without making it."""
-    model.require_dense(cells, "Use fewer covariates, or smaller blocks.")
-    with parallel.threads_for(np.bincount(cells).max()):
-        pieces = (piece for piece in model.pieces(cells, lifted=False) if len(piece.rows))
-        return criterion([_standardized(piece, covariance)[0] for piece in pieces], model.p)
+class WeightedInstruments(Instruments):
+    """Those of a model whose rows are weighted for known errors, in the outcomes' own terms.
+
+    Their worst cases stay in the weighted terms.
+    """
+
+    def __init__(self, inner: Instruments, weighting: Weighting) -> None:
+        self._inner, self._weighting = inner, weighting
+        self.c, self.first_stage = inner.c, inner.first_stage
+
+    @property
+    def objective(self) -> float:  # type: ignore[override]
+        return self._inner.objective
+
+    @property
+    def spectrum(self) -> Spectrum:  # type: ignore[override]
+        return self._inner.spectrum
+
+    def apply(self, centred: Array) -> Array:
+        return np.array([self._weighting.matrix @ z for z in self._inner.apply(centred)])
+
+    def adjoint(self, residuals: Array) -> Array:
+        return self._inner.adjoint(self._weighted(residuals))
+
+    def scores(self, residuals: Array, *, roughly: bool = False) -> Scores:
+        return self._inner.scores(self._weighted(residuals), roughly=roughly)
+
+    def variance_norm(self, combination: Array, p: float) -> float:
+        return self._inner.variance_norm(combination, p)
+
+    def _weighted(self, residuals: Array) -> Array:
+        return residualize(self._weighting.basis, self._weighting.matrix @ residuals)
 
 
-def _standardized(piece: Piece, covariance: Covariance) -> tuple[Cell, Array]:
-    """The loadings Y with A·g̃ = Y·u for u of unit covariance, and L with Y = A·L."""
-    exposures, rows, shocks = piece.factors.shape
-    if shocks <= 2 * exposures * rows + 100:
-        values, vectors = positive_part(covariance.among(piece.shocks), NEGLIGIBLE)
-    else:
-        norms = np.linalg.norm(piece.factors, axis=(1, 2), keepdims=True)
-        seen = column_basis(np.vstack(list(piece.factors / np.where(norms > 0, norms, 1))).T)
-        values, vectors = positive_part(
-            seen.T @ covariance.multiply(seen, piece.shocks), NEGLIGIBLE
-        )
-        vectors = seen @ vectors
-    root = vectors * np.sqrt(values)
-    return Cell(piece.factors @ root, piece.spanning), root
-
-
-def _require_variation(model: Model, cells: tuple[Cell, ...]) -> None:
+def _require_variation(model: Model, cells: list[Cell]) -> None:
     products = np.sum([cell.products(cell.loadings) for cell in cells], axis=0)
     scale = np.array([np.linalg.norm(w.data) for w in model.exposures])
     for j, name in enumerate(model.names, 1):

@@ -19,6 +19,7 @@ from conicdesign.designs.design import Design
 from conicdesign.designs.stream import Stream, check_seed
 from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_count, check_number, listing, warn
+from conicdesign.exposure.units import ByUnit
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import cautions, few_events
 from conicdesign.inference.experiments import Experiments
@@ -27,6 +28,7 @@ from conicdesign.inference.inversion import Statistics, extreme, kept_distances
 from conicdesign.inference.observed import observe, read_assignment, read_outcome
 from conicdesign.inference.shocks import RelatedPairs
 from conicdesign.linalg import Array
+from conicdesign.problem.error_models import ErrorModel
 from conicdesign.progress import reporting
 from conicdesign.tolerances import TIE
 
@@ -124,8 +126,10 @@ def randomization_test(
     target: str | None = None,
     exposure: Any = None,
     other: Any = None,
-    p: float | None = None,
+    p: float | tuple[float, float] | None = None,
     expected_exposure: bool | None = None,
+    errors: ByUnit | ErrorModel | None = None,
+    equal_weights: bool | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> RandomizationTest:
@@ -146,8 +150,8 @@ def randomization_test(
     draws, seed
         How many assignments to draw, and from which seed. They are independent of the
         experiment's own even if the seed is the same.
-    whiten, covariates, missing, target, exposure, other, p, expected_exposure
-        As for :func:`estimate`.
+    whiten, covariates, missing, target, exposure, other, p, expected_exposure, errors
+        As for :func:`estimate`, and so is ``equal_weights``.
     n_jobs, progress
         As for :func:`solve`.
     """
@@ -166,16 +170,18 @@ def randomization_test(
         other=other,
         p=p,
         expected_exposure=expected_exposure,
+        errors=errors,
+        equal_weights=equal_weights,
     )
     names, tested, studentized = analysis.model.names, analysis.place(of), statistic != "estimate"
     stated, observed = _stated_effects(null, names, tested), observe(analysis, assignment)
-    estimate, errors = _errors_under_null(observed, values, tested, stated)
-    scores = analysis.instruments.scores(errors, roughly=True)
+    estimate, under_null = _errors_under_null(observed, values, tested, stated)
+    scores = analysis.instruments.scores(under_null, roughly=True)
     studentize = _Studentizer.of(analysis, scores, list(stated))
 
     weights = scores.weights
     if analysis.large:
-        weights = weights[tested] / (observed.z[tested, :, 0] @ errors[:, 1])
+        weights = weights[tested] / (observed.z[tested, :, 0] @ under_null[:, 1])
     batches = parallel.run(
         partial(_redraw, analysis, tested, weights, studentize, check_seed(seed)),
         list(design._batches(draws)),

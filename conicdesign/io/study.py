@@ -14,14 +14,17 @@ from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.linear import Linear
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.spending import Spending
+from conicdesign.constraints.variance import MaxVariance
 from conicdesign.designs import special, standard
 from conicdesign.designs.design import Design
 from conicdesign.designs.saturation import saturation
-from conicdesign.errors import InputError, check_choice, listing
+from conicdesign.errors import InputError, check_choice, check_number, listing
+from conicdesign.io.files import Files
 from conicdesign.io.networks.formats import read_network
 from conicdesign.io.networks.matrix import read_weights
 from conicdesign.io.networks.sources import Network
 from conicdesign.io.networks.wanted import Listed, Wanted
+from conicdesign.problem.error_models import ErrorModel
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.split import SPLITS
 
@@ -42,6 +45,7 @@ _CONSTRAINTS: dict[str, tuple[Any, dict[str, Any], dict[str, Any]]] = {
         {},
         {"lower": _NUMBER, "upper": _NUMBER, "pairs": Path},
     ),
+    "max_variance": (MaxVariance, {"effect": str, "limit": _NUMBER}, {}),
     "together": (Together, {"groups": str}, {}),
     "independent": (Independent, {"groups": str}, {}),
     "linear": (Linear, {"matrix": Path}, {"lower": _NUMBER, "upper": _NUMBER}),
@@ -140,6 +144,36 @@ def problem_of(
         blocks=_blocks(network, blocks),
         **arguments,
     )
+
+
+def errors_of(
+    files: Files,
+    path: Callable[[], Path],
+    given: Mapping[str, Any],
+    known: Callable[[Any], Any] = lambda data: data,
+) -> Any:
+    """What the flags say of the errors. ``known`` picks the rows of the problem's units."""
+    sd, baseline, predictors, clusters, icc = (
+        given[key] for key in ("error_sd", "baseline", "noise_by", "error_cluster", "error_icc")
+    )
+    if (clusters is None) != (icc is None) or (predictors and not baseline):
+        raise InputError("--error-cluster goes with --error-icc, and --noise-by with --baseline.")
+    if sum(map(bool, (sd, baseline, clusters))) > 1:
+        raise InputError("Give one of --error-sd, --baseline and --error-cluster.")
+    if not (sd or baseline or clusters):
+        return None
+    table = files.units(path())
+    if sd:
+        return known(table.numbers(sd))
+    if clusters:
+        shared = check_number("--error-icc", icc, 0, 1)
+        labels = known(table.labels(clusters))
+        return ErrorModel.cluster_correlated((1 - shared) ** 0.5, labels, cluster_sd=shared**0.5)
+    rounds, by = (
+        known(pd.concat(map(table.numbers, names), axis=1)) if names else None
+        for names in (baseline, predictors)
+    )
+    return ErrorModel.from_baseline(rounds, by)
 
 
 def _blocks(network: Network, name: str) -> Any:

@@ -1,7 +1,7 @@
 """Help with choosing p, and choosing among designs."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,8 @@ from conicdesign.planning.evaluate import Evaluation
 from conicdesign.planning.named import evaluable, named_designs, several
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.relaxation.solve import solve
+
+_FRONTIER_GAP = 1e-3
 
 
 def compare(
@@ -48,7 +50,8 @@ def compare(
     """
     check_choice("instrument", instrument, ("own", "best"))
     designs = named_designs(designs)
-    own = {design.problem.p for design in designs.values()}
+    own = {p for d in designs.values() for p in np.atleast_1d(d.problem.p).tolist()}
+    _require_same_errors(designs)
     orders = _orders(sorted({1, 2, math.inf} | own) if p is None else p)
     analyses = evaluable(
         {
@@ -74,19 +77,71 @@ def compare(
     return table.reindex(pd.Index(designs, name="design"))
 
 
-def frontier(
-    problem: Problem, p: float | Iterable[float] = (1, 1.5, 2, 3, 5, math.inf)
-) -> pd.DataFrame:
-    """How the optimal design trades isotropy for signal as p grows, beside Bernoulli assignment.
+def _require_same_errors(designs: Mapping[str, Design]) -> None:
+    first, *rest = (design.problem._errors for design in designs.values())
+    if any(not (first and e and first.matches(e)) for e in rest if first or e):
+        raise InputError(
+            "The designs' problems state different errors, so their worst cases are not alike. "
+            "Compare them under one model of the errors, with simulate or power."
+        )
 
-    The columns are those of :class:`Evaluation`. Both use S at the c of the design's own p.
+
+def frontier(
+    problem: Problem,
+    p: float | Iterable[float] | None = None,
+    *,
+    effects: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """What the optimal design trades off, with a row for each design and for Bernoulli assignment.
+
+    Parameters
+    ----------
+    p
+        The designs are for these, by default from 1 to ∞. The columns are the ``signal`` and the
+        ``isotropy`` of :class:`Evaluation`.
+    effects
+        Or they are for weights on these two effects, and the columns are their worst-case
+        variances. Each row is named by the second's weight, where the first's is 1.
+
+    Examples
+    --------
+    >>> problem = cd.Problem(cd.village_network(villages=1, size=12)[0], other="direct")
+    >>> table = cd.frontier(problem, effects=["spillover", "direct"])
+    >>> table.columns.tolist(), table.index[-1]
+    (['spillover', 'direct'], 'Bernoulli')
     """
     check_problem(problem)
-    designs = {f"p={order:g}": implement(solve(problem.replace(p=order))) for order in _orders(p)}
+    if effects is not None:
+        if p is not None or isinstance(effects, str) or len({*effects}) != 2 or len(effects) != 2:
+            raise InputError("Give two effects, as in ['spillover', 'direct'], or else give p.")
+        return _between(problem, *effects)
+    orders = _orders((1, 1.5, 2, 3, 5, math.inf) if p is None else p)
+    designs = {f"p={order:g}": implement(solve(problem.replace(p=order))) for order in orders}
     designs["Bernoulli"] = coins_like(next(iter(designs.values())))
     evaluations = [Evaluation(Analysis.of(design)) for design in designs.values()]
     rows = [(evaluation.signal, evaluation.isotropy) for evaluation in evaluations]
     return pd.DataFrame(rows, pd.Index(designs, name="design"), ["signal", "isotropy"])
+
+
+def _between(problem: Problem, first: str, second: str) -> pd.DataFrame:
+    """The weights are round numbers around that at which both variances count alike."""
+
+    def row(design: Design) -> list[float]:
+        analysis = Analysis.of(design)
+        arm = f":{[*problem.arms][1]}" if problem.arms else ""
+        return [
+            analysis.worst_case_variance(analysis.place(name + arm)) for name in (first, second)
+        ]
+
+    def design(weight: float) -> Design:
+        weighted = problem.replace(target={first: 1, second: weight})
+        return implement(solve(weighted, tol=_FRONTIER_GAP))
+
+    alone = design(0)
+    coins = row(coins_like(alone))
+    weights = [float(f"{coins[0] / coins[1] * k:.1g}") for k in (0.1, 0.3, 1, 3, 10)]
+    rows = {"0": row(alone), **{f"{w:g}": row(design(w)) for w in weights}, "Bernoulli": coins}
+    return pd.DataFrame(rows.values(), pd.Index(rows, name=f"weight of {second}"), [first, second])
 
 
 def equicorrelated_ratio(n: int, rho: float, p: float) -> float:

@@ -81,7 +81,7 @@ def _without_share(constraint: Constraint) -> list[Constraint]:
 def _variance(problem: Problem, memory: dict[Any, Any]) -> float:
     try:
         return solve_by(
-            problem, Means(Settings(problem.p, AUDITED, memory=memory))
+            problem, Means(Settings(problem._p, AUDITED, memory=memory))
         ).worst_case_variance
     except InfeasibleError:
         return math.inf

@@ -12,6 +12,7 @@ from scipy import sparse
 from conicdesign import memory
 from conicdesign.certificates import prices
 from conicdesign.constraints.budget import Budget
+from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.designs.design import Design
 from conicdesign.designs.standard import coins_like
 from conicdesign.display import Summarized
@@ -20,8 +21,9 @@ from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import cautions, often_unbounded, warn_of
 from conicdesign.linalg import positive_part, power_norm, slices
 from conicdesign.planning.assumptions import assumption_checks
+from conicdesign.problem.problem import Problem
 from conicdesign.progress import phase, reporting, shown
-from conicdesign.relaxation.solve import solve
+from conicdesign.relaxation.solve import solve, with_bests
 from conicdesign.tolerances import ROUNDING, TIE
 
 
@@ -39,8 +41,46 @@ class Evaluation(Summarized):
 
     @property
     def worst_case_variance(self) -> float:
-        """The variance of the estimated effect under the worst errors that p allows, at σ = 1."""
-        return self._analysis.worst_case_variance()
+        """The variance of the estimated effect under the worst errors that p allows, at σ = 1.
+
+        With weights on several effects it is their weighted sum. Over a range of p it is the
+        ``regret`` times the least variance at the lowest p, and so holds for the whole range.
+        """
+        return self._analysis.total_variance(self._bests)
+
+    @property
+    def regret(self) -> float:
+        """The most that the variance is over the relaxed best for any p in a range, or NaN."""
+        return self.worst_case_variance / self._bests[0] if self._bests else math.nan
+
+    @cached_property
+    def equal_weights_cost(self) -> float:
+        """The share by which equal weights raise the first effect's variance on this design."""
+        analysis, model = self._analysis, self._analysis.model
+        if model.goal.averages is None:
+            return 0.0
+        uneven = worst_case_variance(
+            analysis.exact.replies.weighted(0).value, model.shape[0], model.p
+        )
+        return analysis.worst_case_variance() / uneven - 1
+
+    @cached_property
+    def _bests(self) -> tuple[float, ...]:
+        problem = self.design.problem
+        return problem._bests or with_bests(self._unconstrained())._bests if problem._orders else ()
+
+    def _unconstrained(self) -> Problem:
+        """The problem with no constraint but the design's q, if a budget can state that."""
+        problem, means = self.design.problem, self.design._moments.means
+        budget = [Budget(float(means[0]))] if np.ptp(means) < TIE else []
+        budget = [] if problem.arms else [Budget(problem.q)] if self._as_stated else budget
+        free = problem.replace(constraints=budget)
+        return free._against(problem._bests) if problem._bests else free
+
+    @property
+    def _as_stated(self) -> bool:
+        share = self.design.problem._share
+        return share.fixed and np.allclose(self.design._moments.means, share.q, rtol=0, atol=TIE)
 
     @property
     def variances(self) -> pd.Series:
@@ -68,20 +108,17 @@ class Evaluation(Summarized):
         """
         certificate, means = self.design.certificate, self.design._moments.means
         problem = self.design.problem
-        stated = problem._share.fixed and np.allclose(means, problem._share.q, rtol=0, atol=TIE)
         other_controls = (
             problem.expected_exposure
             and np.ptp(means) >= TIE
-            and not (stated or problem.arms or problem._share.purse)
+            and not (self._as_stated or problem.arms or problem._share.purse)
         )
         if self._analysis.formula is not None or other_controls:
             return math.nan
         if certificate is None:
-            budget = [Budget(float(means[0]))] if np.ptp(means) < TIE else []
-            budget = [] if problem.arms else [Budget(problem.q)] if stated else budget
             try:
                 certificate = solve(
-                    self.design.problem.replace(constraints=budget),
+                    self._unconstrained(),
                     solver="dual",
                     progress=self._progress,
                 ).certificate
@@ -103,7 +140,7 @@ class Evaluation(Summarized):
             coins, whiten=self._analysis.whitened, exposure=self._analysis.formula
         )
         with shown(self._progress), phase("Evaluating Bernoulli assignment"):
-            return baseline.variance_alone() / self.worst_case_variance - 1
+            return baseline.variance_alone(self._bests) / self.worst_case_variance - 1
 
     @property
     def constraints(self) -> pd.DataFrame:
@@ -158,6 +195,10 @@ class Evaluation(Summarized):
         It is proportional to Var(z)^(1/(p−1)), which for the optimal z is S^(1/(p+1)).
         """
         analysis, size = self._require_exact("The worst-case error covariance")
+        if analysis.numbers.weighting or not analysis.model.goal.plain:
+            memory.require(3.0 * size**2, f"A covariance of {size:,} errors", "Do without it.")
+            root = analysis.worst_errors(0).toarray()
+            return self.design.problem._outcomes.square(root @ root.T)
         (model, covariance), instruments, p = (
             analysis.moments,
             analysis.instruments,
@@ -204,10 +245,17 @@ class Evaluation(Summarized):
 
     def _facts(self) -> dict[str, str]:
         label, variety = " (an estimate)" * self.estimated, self.effective_assignments
-        others = self.variances.iloc[1:]
+        others = self.variances.iloc[0 if self.design.problem._weights else 1 :]
+        cost = (
+            f"{self.equal_weights_cost:+.0%} variance"
+            if self.design.problem.equal_weights
+            else "nan"
+        )
         facts = {
             "worst-case variance": f"{self.worst_case_variance:.5g}{label}",
             **{f"of the {name} effect": f"{value:.5g}{label}" for name, value in others.items()},
+            "largest regret": f"{self.regret:.4f}",
+            "cost of equal weights": cost,
             "ratio to the bound": f"{self.loss:.4f}{label}",
             "gain over Bernoulli": f"{self.gain:+.0%} effective sample size{label}",
             "number treated": f"{self.treated_mean:,.6g} (sd {self.treated_sd:.3g})",

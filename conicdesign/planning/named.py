@@ -35,7 +35,7 @@ def named_designs(designs: Any) -> dict[str, Design]:
         return (
             design.method
             if design.certificate is None
-            else f"{design.method}, p={design.problem.p:g}"
+            else f"{design.method}, p={design.problem._p_text}"
         )
 
     result = named(designs, "design", name_of)

@@ -27,7 +27,7 @@ def nonrecentered_mse(design: Design) -> float:
     This is a comparison, not the advice: that estimator is biased.
     """
     objective = _instruments(design).objective
-    return worst_case_variance(objective, len(design.problem.outcome_units), design.problem.p)
+    return worst_case_variance(objective, len(design.problem.outcome_units), design.problem._p)
 
 
 def nonrecentered_instrument(design: Design, g: Any) -> pd.DataFrame:
@@ -71,6 +71,11 @@ def nonrecentered_design(problem: Problem) -> Design:
 def _instruments(design: Design) -> CellInstruments:
     check_design(design)
     design.problem._refuse_arms("The non-recentered estimator")
+    if design.problem._errors or not design.problem._model.goal.plain:
+        raise InputError(
+            "The non-recentered estimator is for one effect at one p, with no known errors and no "
+            "equal weights. Leave those out of the problem."
+        )
     means = design._moments.means
     memory.require(
         10.0 * len(means) ** 2, f"E[gg'] for {len(means):,} units", "Compare on a smaller network."

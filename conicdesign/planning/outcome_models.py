@@ -10,7 +10,7 @@ import numpy as np
 from conicdesign.errors import InputError, check_number, listing
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import Array, Sparse
-from conicdesign.planning.error_models import ErrorModel, errors_for, per_unit
+from conicdesign.problem.error_models import ErrorModel, errors_for, per_unit
 from conicdesign.problem.problem import Problem
 from conicdesign.tolerances import TIE
 
@@ -104,7 +104,7 @@ class Outcomes:
         analysis, truths = self._analysis, []
         for j, name in enumerate(analysis.model.names):
             effect = self._effects.get(name, np.zeros(1))
-            if analysis.problem.target == "gate" and j < analysis.model.aims:
+            if analysis.problem._lead == "gate" and name.partition(":")[0] == "gate":
                 own = {
                     n: e for n, e in self._effects.items() if n.endswith(name.removeprefix("gate"))
                 }
@@ -112,6 +112,8 @@ class Outcomes:
                 truths.append(sum(totals) / len(self._baseline))
             elif np.ptp(effect) == 0:
                 truths.append(effect[0])
+            elif (averages := analysis.model.goal.averages) and analysis.exact.replies.equal(j):
+                truths.append(averages.moments[j, j] @ effect)
             else:
                 weights = analysis.unmixing[j] @ analysis.effect_covariances(j)
                 truths.append(weights @ effect / weights.sum())

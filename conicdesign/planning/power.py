@@ -17,9 +17,8 @@ from conicdesign.errors import InputError, check_choice, check_number
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import warn_of
 from conicdesign.inference.experiments import VCOVS, Experiments
-from conicdesign.inference.instruments import CellInstruments
-from conicdesign.linalg import Array, power_norm
-from conicdesign.planning.error_models import ErrorModel, errors_for
+from conicdesign.linalg import Array
+from conicdesign.problem.error_models import ErrorModel, errors_for
 from conicdesign.tolerances import NEGLIGIBLE
 
 _DRAWS = 2_000
@@ -246,24 +245,8 @@ class PowerCurve:
 
     def _worst_errors(self) -> Callable[[np.random.Generator, int], Array]:
         """Draws errors whose second moments are the worst that p allows, at a fixed length."""
-        analysis, p, size = self.analysis, self.analysis.model.p, len(self.analysis.rows)
-        assert isinstance(analysis.instruments, CellInstruments)
-        cells = analysis.instruments.variance_axes(analysis.unmixing[self.effect])
-        variances = np.concatenate([values for _, values, _ in cells])
-        variances = variances / variances.max()
-        shares = variances ** (1 / (p - 1)) if p > 1 else 1.0 * (variances > 0.99)
-        scales = self.sigma * np.sqrt(shares * size ** (1 / p) / power_norm(shares, p))
-        ends = np.cumsum([len(values) for _, values, _ in cells])[:-1]
-
-        def sample(rng: np.random.Generator, draws: int) -> Array:
-            errors, signs = np.zeros((size, draws)), rng.choice([-1, 1], (len(scales), draws))
-            for (rows, _, axes), own in zip(
-                cells, np.split(scales[:, None] * signs, ends), strict=True
-            ):
-                errors[rows] = axes @ own
-            return errors
-
-        return sample
+        root = self.sigma * self.analysis.worst_errors(self.effect)
+        return lambda rng, draws: root @ rng.choice([-1, 1], (root.shape[1], draws))
 
 
 def _clustered(sd: float, icc: float | None, clusters: Any) -> ErrorModel:

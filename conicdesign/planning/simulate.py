@@ -15,9 +15,9 @@ from conicdesign.errors import InputError, check_choice, check_count, check_numb
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.experiments import VCOVS, Experiments
 from conicdesign.linalg import Array
-from conicdesign.planning.error_models import ErrorModel, Errors, errors_for
 from conicdesign.planning.named import evaluable, named, named_designs
 from conicdesign.planning.outcome_models import OutcomeModel, Outcomes
+from conicdesign.problem.error_models import ErrorModel, Errors, errors_for
 from conicdesign.progress import reporting
 
 Model = ErrorModel | OutcomeModel

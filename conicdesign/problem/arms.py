@@ -16,6 +16,7 @@ from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.share import sets_share
 from conicdesign.constraints.spending import Spending
+from conicdesign.constraints.variance import MaxVariance
 from conicdesign.errors import InputError, check_number, listing
 from conicdesign.exposure.units import id_text, text_keys
 from conicdesign.linalg import Array, Sparse
@@ -49,13 +50,13 @@ class Arms:
             priced = sets_share(c) or isinstance(c, Penalty | Spending)
             if (
                 priced
-                or c._fixed_on not in ("correlation", "count")
+                or not (c._fixed_on in ("correlation", "count") or isinstance(c, MaxVariance))
                 or getattr(c, "count", None) is not None
             ):
                 raise InputError(
                     f"Constraint {label!r} cannot go with arms, whose shares set the "
                     "probabilities. They take counts without a number, balance, limits on "
-                    "correlations, and groups that go together or are independent."
+                    "correlations and variances, and groups that go together or are independent."
                 )
         return cls(tuple(arms.keys()), shares)
 

@@ -93,6 +93,11 @@ class Block:
         """The limits, even if there are none."""
         return Limits.none(len(self.shocks)) if self.limits is None else self.limits
 
+    @property
+    def unpriced(self) -> Self:
+        """The block without its penalties."""
+        return replace(self, nonlinear=tuple(n for n in self.nonlinear if not n.price))
+
     def with_rows(self, kept: Array) -> Self:
         """The block with only some of its rows."""
         return replace(self, limits=None if self.limits is None else self.limits.only(kept))

@@ -1,7 +1,8 @@
 """The outcome model in numbers: sparse exposures, and covariates as a low-rank correction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from conicdesign.linalg import (
     tall_qr,
     thin_svd,
 )
+from conicdesign.problem.goal import PLAIN, Goal
 from conicdesign.tolerances import NEGLIGIBLE
 
 CONIC_SIZE = 200
@@ -30,8 +32,22 @@ DENSE_ORDER = 2_500
 JOINED_ORDER = 1_500
 """The largest order up to which covariates join the cells that they span."""
 
+ITERATED_ORDER = 400
+"""The same where a cell is decomposed dozens of times."""
+
 _SMALL_CELL = 32
 """Tiny cells are pooled to this size, which changes no result and saves a loop over them."""
+
+
+class UnitRows(NamedTuple):
+    """A piece's ``exposures`` on its own rows, which ``local`` takes to its factors.
+
+    The instrument that is Z in the piece's basis is ``mixer``'·Z on those rows.
+    """
+
+    exposures: Array
+    local: Array
+    mixer: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +63,8 @@ class Piece:
     rows, lift
         Basis vector i is column i of ``lift`` (the identity if None), placed on ``rows`` and
         then residualised.
+    by_unit
+        What equal weights need.
     """
 
     shocks: Array
@@ -54,6 +72,7 @@ class Piece:
     spanning: Array
     rows: Array
     lift: Array | None
+    by_unit: UnitRows | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +87,7 @@ class Model:
     p: float
     aims: int = 1
     """How many of the first effects get their own best instrument."""
+    goal: Goal = PLAIN
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -108,7 +128,7 @@ class Model:
             return self
         merge = indicator(source)
         exposures = tuple(sparse.csc_array(w @ merge) for w in self.exposures)
-        return Model(self.names, exposures, self.basis, self.p, self.aims)
+        return replace(self, exposures=exposures)
 
     def scaled(self, scale: Array) -> "Model":
         """With each column times its ``scale``."""
@@ -118,7 +138,7 @@ class Model:
         for matrix in exposures:
             matrix.eliminate_zeros()
         return _Scaled(
-            self.names, exposures, self.basis, self.p, self.aims, plain=self, scale=scale
+            self.names, exposures, self.basis, self.p, self.aims, self.goal, plain=self, scale=scale
         )
 
     def check_identified(self) -> None:
@@ -154,12 +174,12 @@ class Model:
 
     def fits(self, labels: Array, order: int) -> bool:
         """Whether each group of shocks is small on one side, and not vast on the other."""
-        rows, shocks = self._extents(labels)
+        rows, shocks = self.extents(labels)
         return bool(np.all((np.minimum(rows, shocks) <= order) & (rows * shocks <= 8 * order**2)))
 
     def require_dense(self, labels: Array, remedy: str) -> None:
         """Refuse groups of shocks whose dense algebra would not fit in memory."""
-        rows, shocks = self._extents(labels)
+        rows, shocks = self.extents(labels)
         sizes, worst = rows * shocks * len(self.names), np.argmax(rows * shocks)
         memory.require(
             4 * sizes.sum() + 8 * sizes[worst],
@@ -167,21 +187,23 @@ class Model:
             remedy,
         )
 
-    def _extents(self, labels: Array) -> tuple[Array, Array]:
+    def extents(self, labels: Array) -> tuple[Array, Array]:
+        """The numbers of rows and of shocks of each group."""
         rows = (self.reach @ indicator(labels) != 0).sum(axis=0)
         return rows.astype(float), np.bincount(labels).astype(float)
 
-    def cells(self, labels: Array) -> Array:
+    def cells(self, labels: Array, order: int = JOINED_ORDER) -> Array:
         """Join groups of shocks into *cells*, over which S = WΣW' is block-diagonal.
 
         Covariates join the cells that they span while that keeps the cells small. Past that they
         are left to a low-rank correction: first the widest of them, then all.
         """
         links = (self.reach, indicator(labels).T)
-        narrow = np.bincount(self.basis.indices, minlength=self.basis.shape[1]) <= JOINED_ORDER
+        order = order if self.goal.averages is None else ITERATED_ORDER
+        narrow = np.bincount(self.basis.indices, minlength=self.basis.shape[1]) <= order
         for covariates in (self.covariate_reach, self.covariate_reach[narrow]):
             cells = components(*links, covariates)
-            if self.fits(cells, JOINED_ORDER):
+            if self.fits(cells, order):
                 return pooled(cells, _SMALL_CELL)
         return pooled(components(*links), _SMALL_CELL)
 
@@ -190,7 +212,7 @@ class Model:
 
         Unless ``lifted``, the way back to the rows may be left out, which saves most of the work.
         """
-        if not lifted and not cells.any():
+        if not lifted and not cells.any() and self.goal.averages is None:
             shocks, stack = np.arange(len(cells)), self.stack(np.arange(len(cells)))
             return [
                 Piece(shocks, stack, np.zeros((stack.shape[1], 0)), np.arange(stack.shape[1]), None)
@@ -220,7 +242,7 @@ class Model:
         rows, raw = gather(self.exposures, shocks)
         columns, (covariates,) = gather([self.basis], rows)
         inside = np.ones(len(columns), bool) if local is None else local[columns]
-        factors, lift = raw, None
+        factors, lift, equal = raw, None, self.goal.averages is not None
 
         # On these rows I − QQ' = I − U·diag(σ²)·U', whose square root stands in for it.
         directions, stretch = np.zeros((len(rows), 0)), np.zeros(0)
@@ -231,14 +253,19 @@ class Model:
             factors = raw + (directions * (root - 1)) @ (directions.T @ raw)
             noise = np.linalg.norm(factors, axis=1) <= NEGLIGIBLE * np.linalg.norm(raw, axis=1)
             factors *= ~noise[:, None, :]
-        if len(rows) > 1.2 * len(raw) * len(shocks) + 20:
+        if len(rows) > 1.2 * len(raw) * len(shocks) + 20 and not equal:
             lift, root = tall_qr(np.hstack(list(factors)), lifted)
             factors = np.array(np.split(root, len(raw), axis=1))
-        if inside.any() and lifted:
+        if inside.any() and (lifted or equal):
             lift = np.eye(len(rows)) if lift is None else lift
             lift = lift + (directions * stretch) @ (directions.T @ lift)
-        spanning = covariates[~inside].T
-        return Piece(shocks, factors, spanning if lift is None else lift.T @ spanning, rows, lift)
+        spanning, by_unit = covariates[~inside].T, None
+        if equal:
+            back = np.eye(len(rows)) if lift is None else lift.T
+            mixers = (back - (back @ q.T) @ q for q in (covariates[inside], covariates))
+            by_unit = UnitRows(raw, *mixers)
+        spanning = spanning if lift is None else lift.T @ spanning
+        return Piece(shocks, factors, spanning, rows, lift, by_unit)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,21 +16,25 @@ from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.count import fixes_total
 from conicdesign.constraints.scope import Scope
 from conicdesign.constraints.share import Share, treated_share
+from conicdesign.constraints.variance import MaxVariance
 from conicdesign.display import Summarized, unused_name
-from conicdesign.errors import InputError, check_choice, check_number, listing
+from conicdesign.errors import InputError, check_choice, listing
 from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import ByUnit
 from conicdesign.linalg import Array, Shares, Sparse
 from conicdesign.problem.arms import Arms
+from conicdesign.problem.combinations import check_combinations
+from conicdesign.problem.error_models import ErrorModel
+from conicdesign.problem.goal import TARGETS, read_p, read_target
+from conicdesign.problem.known_errors import KnownErrors
 from conicdesign.problem.model import Model
+from conicdesign.problem.models import numbers_of, relaxed_model
 from conicdesign.problem.program import Program, ask
 from conicdesign.problem.split import SPLITS, build_program
 from conicdesign.tolerances import NEGLIGIBLE, TIE
 
 ExposureLike: TypeAlias = Exposure | Array | Sparse | pd.DataFrame
-
-TARGETS = ("spillover", "gate")
 
 
 class Problem(Summarized):
@@ -42,7 +46,8 @@ class Problem(Summarized):
         An :class:`Exposure`, an array, a sparse matrix or a DataFrame.
     p
         How much correlation among the errors to guard against: from 1 (any) to ``math.inf``
-        (none). The worst case is over ‖E εε'‖ₚ ≤ N^(1/p)·σ² in the Schatten norm.
+        (none). The worst case is over ‖E εε'‖ₚ ≤ N^(1/p)·σ² in the Schatten norm. A range such
+        as ``(1, 2)`` gives one design and one instrument with the least regret over it.
     other
         Further exposures Uⱼ: ``"direct"`` for a unit's own treatment, an exposure, or a mapping
         from names to those. ``{}`` says that there is no direct effect, as does an entry
@@ -60,34 +65,47 @@ class Problem(Summarized):
         unit. The certificate is always for the unsplit problem.
     target
         ``"gate"`` designs for the global average treatment effect, that of treating everybody
-        against nobody through all exposures, in place of β.
+        against nobody through all exposures, in place of β. Weights by effect, such as
+        ``{"spillover": 1, "direct": 1}``, minimise that sum of variances.
     expected_exposure
         Control for W·E[g] of every exposure. Use it where exposure is a count and degrees differ.
     arms
         Names and shares, such as ``{"control": 0.4, "a": 0.3, "b": 0.3}``. The first is the
         reference. Draws are then labels, and effects are named ``spillover:a`` and so on. The
         constraints hold for each arm, and variances and bounds are for the first treated one.
+    errors
+        What is known of the errors: a standard deviation by outcome unit, or an
+        :class:`ErrorModel`. The worst case is then around those, and in their units. Wrong ones
+        cost precision, and never validity.
+    equal_weights
+        Where effects differ by unit, estimate their plain average and not a weighted one.
+    control_degree
+        Control for each unit's number of neighbours. By default that goes with ``equal_weights``.
     """
 
     def __init__(
         self,
         W: ExposureLike,
         *,
-        p: float = 2,
+        p: float | tuple[float, float] = 2,
         other: str | ExposureLike | Mapping[str, str | ExposureLike | None] | None = None,
         covariates: ByUnit | pd.DataFrame | None = None,
         intercept: bool = True,
         constraints: Iterable[Constraint] = (),
         blocks: str | ByUnit = "auto",
-        target: str = "spillover",
+        target: str | Mapping[str, float] = "spillover",
         expected_exposure: bool = False,
         arms: Mapping[Any, float] | None = None,
+        errors: ByUnit | ErrorModel | None = None,
+        equal_weights: bool = False,
+        control_degree: bool | None = None,
     ) -> None:
         exposure = _as_exposure(W)
         if 0 in exposure.shape:
             raise InputError(f"W is empty: its shape is {exposure.shape}. Check the edges.")
         self._exposure, self._outcomes, self._units = exposure, exposure._rows, exposure._columns
-        self._p = check_number("p", p, 1, math.inf, closed=True)
+        self._p, self._orders = read_p(p)
+        self._bests: tuple[float, ...] = ()
         named = named_exposures(other)
         self._no_direct = "direct" in named and named["direct"] is None
         self._other = {name: self._embed(name, u) for name, u in named.items() if u is not None}
@@ -101,9 +119,12 @@ class Problem(Summarized):
         if isinstance(blocks, str):
             check_choice("blocks", blocks, SPLITS)
         self._blocks = blocks if isinstance(blocks, str) else self._units.groups(blocks, "blocks")
-        check_choice("target", target, TARGETS)
-        self._target, self._expected_exposure = target, bool(expected_exposure)
-        self._model = self._build_model()
+        self._lead, self._weights = read_target(target, [*self._other])
+        self._expected_exposure, self._equal_weights = bool(expected_exposure), bool(equal_weights)
+        self._control_degree = control_degree if control_degree is None else bool(control_degree)
+        self._errors = None if errors is None else KnownErrors.of(self, errors)
+        check_combinations(self)
+        self._numbers = numbers_of(self)
         scope = Scope._of(self._units, self._share.q)
         dict(ask(self._constraints, "_links", scope))
         self._check_merges(scope)
@@ -114,9 +135,9 @@ class Problem(Summarized):
         return self._exposure
 
     @property
-    def p(self) -> float:
-        """The order of the Schatten norm."""
-        return self._p
+    def p(self) -> float | tuple[float, float]:
+        """The order of the Schatten norm, or its range."""
+        return (self._p, self._orders[-1]) if self._orders else self._p
 
     @property
     def q(self) -> float | pd.Series | None:
@@ -154,9 +175,24 @@ class Problem(Summarized):
         return tuple(self._constraints.values())
 
     @property
-    def target(self) -> str:
-        """The effect that the design is for."""
-        return self._target
+    def target(self) -> str | dict[str, float]:
+        """The effect that the design is for, or the weight of each."""
+        return self._lead if self._weights is None else dict(self._weights)
+
+    @property
+    def errors(self) -> pd.Series | ErrorModel | None:
+        """What is known of the errors: their standard deviations, if they are independent."""
+        return None if self._errors is None else self._errors.stated
+
+    @property
+    def equal_weights(self) -> bool:
+        """Whether the estimands are plain averages."""
+        return self._equal_weights
+
+    @property
+    def control_degree(self) -> bool:
+        """Whether the number of neighbours is controlled for."""
+        return self._equal_weights if self._control_degree is None else self._control_degree
 
     @property
     def expected_exposure(self) -> bool:
@@ -183,6 +219,9 @@ class Problem(Summarized):
             "target": self.target,
             "expected_exposure": self.expected_exposure,
             "arms": self.arms,
+            "errors": self._errors,
+            "equal_weights": self.equal_weights,
+            "control_degree": self._control_degree,
         }
         return type(self)(**(arguments | changes))
 
@@ -194,15 +233,29 @@ class Problem(Summarized):
             self._relaxed, self._units, constraints, q, "exact" if whole else self._blocks
         )
 
+    @property
+    def _model(self) -> Model:
+        return self._numbers.model
+
     @cached_property
     def _relaxed(self) -> Model:
-        """The model that is designed for. One C is best for all arms, so it is the first's."""
-        if not self._arms:
-            return self._model
-        size, each, model = len(self._units), slice(None, None, self._arms.treated), self._model
-        own = tuple(sparse.csc_array(w[:, :size]) for w in model.exposures[each])
-        first = Model((self.target, *self._other), own, model.basis, self.p)
-        return first.scaled(np.full(size, self._arms.efficiency**0.5))
+        return relaxed_model(self)
+
+    @property
+    def _caps(self) -> dict[str, MaxVariance]:
+        return {k: c for k, c in self._constraints.items() if isinstance(c, MaxVariance)}
+
+    def _against(self, bests: Iterable[float]) -> Self:
+        """With the least variance at each p of its range, against which regret is taken."""
+        problem = copy.copy(self)
+        vars(problem).pop("_relaxed", None)
+        problem._bests = tuple(bests)
+        problem._numbers = numbers_of(problem)
+        return problem
+
+    @property
+    def _p_text(self) -> str:
+        return " to ".join(f"{p:g}" for p in np.atleast_1d(self.p))
 
     def _in_arms(self, exposures: Mapping[str, Sparse]) -> dict[str, Sparse]:
         """By effect, as matrices on what the package takes an assignment to be."""
@@ -237,7 +290,7 @@ class Problem(Summarized):
 
     def _charge(self, q: Any) -> Any:
         """What each q costs, in variance."""
-        return self._share.charge(q, len(self._units) * len(self._outcomes) ** (1 / self.p))
+        return self._share.charge(q, len(self._units) * len(self._outcomes) ** (1 / self._p))
 
     @property
     def _whole_shares(self) -> Array | None:
@@ -252,38 +305,6 @@ class Problem(Summarized):
     def _split(self) -> str | None:
         """How the blocks are chosen, unless they are given."""
         return self._blocks if isinstance(self._blocks, str) else None
-
-    def _build_model(
-        self, added: Any = None, rows: Array | None = None, expected: Array | None = None
-    ) -> Model:
-        """The model, perhaps with ``added`` covariates and on some ``rows`` only.
-
-        ``expected`` has a column for the mean of each exposure on those rows. By default it is
-        that under the stated probabilities, or any common one.
-        """
-        matrices = [self.exposure._weights, *(other._weights for other in self._other.values())]
-        if self.target == "gate":
-            matrices = _for_global_effect(matrices)
-        keep = np.arange(len(self._outcomes)) if rows is None else rows
-        covariates = self._split_covariates[keep]
-        if added is not None:
-            table = self._outcomes.align(added, "The covariate table", partial=rows is not None)
-            covariates |= Covariates.of(pd.DataFrame(table).iloc[keep])
-        if self.expected_exposure:
-            if expected is None:
-                q = self._share.q if self._share.fixed and np.ndim(self._share.q) else 1.0
-                expected = np.column_stack([(matrix * q).sum(axis=1) for matrix in matrices])[keep]
-            covariates |= Covariates.of(pd.DataFrame(expected))
-        effects = self._in_arms(dict(zip((self.target, *self._other), matrices, strict=True)))
-        model = Model(
-            tuple(effects),
-            tuple(sparse.csc_array(matrix[keep]) for matrix in effects.values()),
-            covariates.basis(self.intercept),
-            self.p,
-            self._arms.treated if self._arms else 1,
-        )
-        model.check_identified()
-        return model
 
     @cached_property
     def _own_treatment(self) -> Exposure:
@@ -329,10 +350,17 @@ class Problem(Summarized):
             for name, column in self._covariates.items()
         ]
         covariates += ["expected exposure"] * self.expected_exposure
+        covariates += ["degree"] * self.control_degree
+        goal = {
+            "target": " + ".join(f"{w:g}·{name}" for name, w in (self._weights or {}).items()),
+            "estimand": "the plain average" * self.equal_weights,
+            "errors": "as stated" * (self._errors is not None),
+        }
         return {
             "units": "{:,} outcome, {:,} intervention".format(*self.exposure.shape),
-            "p": f"{self.p:g}",
+            "p": self._p_text,
             "effects": ", ".join(self._model.names) + " (no direct effect)" * self._no_direct,
+            **{name: text for name, text in goal.items() if text},
             "covariates": ", ".join(covariates) or "none",
             "constraints": ", ".join(self._constraints) or "none",
         }
@@ -372,15 +400,3 @@ def _labelled(constraints: Iterable[Constraint]) -> dict[str, Constraint]:
             )
         labelled[unused_name(str(constraint.label), labelled)] = copy.deepcopy(constraint)
     return labelled
-
-
-def _for_global_effect(matrices: list[Sparse]) -> list[Sparse]:
-    """Exposures W/w̄ and Uⱼ − (ūⱼ/w̄)·W, whose first coefficient is w̄β + Σⱼ ūⱼτⱼ."""
-    first, *others = matrices
-    mean = first.sum() / first.shape[0]
-    if abs(first.sum()) <= NEGLIGIBLE * abs(first).sum():
-        raise InputError(
-            "The weights of W sum to zero, so the global effect does not involve the spillover "
-            "effect. Use target='spillover' (--target spillover)."
-        )
-    return [first / mean, *(other - other.sum() / first.sum() * first for other in others)]

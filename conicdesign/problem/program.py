@@ -15,6 +15,7 @@ from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.constraints.share import sets_share
 from conicdesign.constraints.spending import Spending
+from conicdesign.constraints.variance import MaxVariance
 from conicdesign.errors import TooLargeError
 from conicdesign.exposure.units import Units
 from conicdesign.linalg import (
@@ -111,6 +112,17 @@ class Program:
             label: c
             for label, c in self.constraints.items()
             if isinstance(c, Penalty) and c.price and not sets_share(c)
+        }
+
+    @cached_property
+    def caps(self) -> dict[str, tuple[int, float]]:
+        """Each cap's effect, and its limit on J^(−1/a)."""
+        model = self.model
+        unit = self.variance / model.shape[0] ** (1 / model.p) / model.goal.worst_arm
+        return {
+            label: (model.names.index(c.effect), c.limit * unit)
+            for label, c in self.constraints.items()
+            if isinstance(c, MaxVariance)
         }
 
     @cached_property

@@ -55,7 +55,7 @@ def build_program(
 
     lossless = components(indicator(exact).T, indicator(labels).T).max() == labels.max()
     program = Program(units, constraints, q, model, source, labels, bool(lossless))
-    large = named and model.p in (1, 2) and not model.fits(labels, DENSE_ORDER)
+    large = named and model.goal.plain and model.p in (1, 2) and not model.fits(labels, DENSE_ORDER)
     if large and all(sets_share(c) or isinstance(c, Together) for c in constraints.values()):
         return replace(program, labels=0 * labels, exact=True, sparse=True)
     return program

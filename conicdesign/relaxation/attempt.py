@@ -17,6 +17,7 @@ from conicdesign.linalg import exponent
 from conicdesign.problem.block import Block, allowances
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program
+from conicdesign.relaxation.aims import solve_aims
 from conicdesign.relaxation.routes.base import Request, Settings
 from conicdesign.relaxation.routes.solvers import Solver
 from conicdesign.relaxation.routes.sparse import solve_sparse
@@ -70,7 +71,7 @@ def attempt(
         program.labels, "Choose p = 1 or 2 without constraints, which has a sparse route."
     )
     with parallel.threads_for(largest):
-        return _by_blocks(problem, program, means)
+        return (_by_blocks if model.goal.plain else _by_stand_ins)(problem, program, means)
 
 
 def _by_blocks(
@@ -112,6 +113,22 @@ def _by_blocks(
         for factor in v.proposal.factors
     ]
     return certificate_of(problem, proof, lower, upper), reports
+
+
+def _by_stand_ins(
+    problem: Problem, program: Program, means: Means
+) -> tuple[Certificate, list[BlockReport]]:
+    began = time.perf_counter()
+    proof, found = solve_aims(program, *means)
+    with progress.phase("certifying"):
+        certificate = certificate_of(problem, proof, *proof.bounds())
+    gap = certificate.gap if program.exact and not program.sharing else found.gap
+    seconds = (time.perf_counter() - began) / len(program.blocks)
+    return certificate, [
+        BlockReport(len(factor), verdict.proposal.solver, gap, seconds)
+        for verdict in found.verdicts
+        for factor in verdict.proposal.factors
+    ]
 
 
 def _sparsely(

@@ -34,7 +34,7 @@ from conicdesign.relaxation.attempt import Means, attempt
 from conicdesign.relaxation.conflict import explain
 from conicdesign.relaxation.routes.base import Infeasible, Settings
 from conicdesign.relaxation.routes.feasibility import restore
-from conicdesign.relaxation.solve import solve
+from conicdesign.relaxation.solve import solve, with_bests
 from conicdesign.tolerances import AUDITED, FEASIBLE, NEGLIGIBLE, TIE
 
 _MENDED = 1e-3
@@ -54,7 +54,7 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
         A DataFrame over the intervention units, or an array if they are unlabelled.
     """
     check_problem(problem)
-    sigma = canonical_covariance(problem, covariance)
+    sigma, problem = canonical_covariance(problem, covariance), with_bests(problem)
     q = problem._share.q if problem._share.fixed else _implied_q(problem, sigma)
     breaches = dict(_breaches(problem, sigma, q))
     violation = float(max(0.0, *breaches.values()))
@@ -69,7 +69,10 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
                     "The nearest feasible matrix is certified in place of the covariance: "
                     f"{faults}."
                 )
-            return replace(_certified(problem, program, factors), _given=True)
+            found = replace(_certified(problem, program, factors), _given=True)
+            if not program.caps or found.violation <= AUDITED:
+                return found
+            violation, faults = found.violation, f"it breaks {listing(program.caps)}"
     warn(f"The covariance is not feasible, so its certified lower bound is 0: {faults}.")
     whole = problem.replace(blocks="exact" if len(sigma) <= JOINED_ORDER else "auto")
     return replace(solve(whole).certificate, lower_bound=0.0, violation=violation, problem=problem)
@@ -89,7 +92,7 @@ def _holding(problem: Problem, sigma: Array, q: Shares) -> Program:
 def _certified(problem: Problem, program: Program, factors: list[Array]) -> Certificate:
     """These matrices, under the multipliers of the optimum."""
     try:
-        best = attempt(problem, program, Means(Settings(problem.p, AUDITED)))[0]._proof
+        best = attempt(problem, program, Means(Settings(problem._p, AUDITED)))[0]._proof
     except Infeasible:
         raise explain(problem) from None
     witnesses = None
@@ -98,7 +101,7 @@ def _certified(problem: Problem, program: Program, factors: list[Array]) -> Cert
         witnesses = own.witnesses or (
             [replace(own, factors=())] if problem._bounded_freely else own.witnesses
         )
-    proof = Proof(program, factors, best.multipliers, best.c, witnesses)
+    proof = Proof(program, factors, best.multipliers, best.c, witnesses, best.stance)
     return certificate_of(problem, proof, *proof.bounds())
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from conicdesign.criterion.guards import Guard
 from conicdesign.criterion.objective import Cell, best_whitening, worst_case_variance
 from conicdesign.display import Summarized, span
 from conicdesign.errors import InputError, TooLargeError, warn
@@ -67,7 +68,7 @@ class ConicModel(Summarized):
     @property
     def exact(self) -> bool:
         """Whether ``variance`` is right for every Σ, as it is at p = 1, 2 and ∞."""
-        return not needs_rounds(self._subject.p)
+        return not needs_rounds(self._subject._p)
 
     def solution(self) -> pd.DataFrame:
         """The solved Σ by id, made semidefinite with the right diagonal, for :func:`certify`."""
@@ -90,7 +91,7 @@ class ConicModel(Summarized):
     def _of(cls, problem: Problem, program: Program, around: Array | None, sigma: Any) -> Self:
         import cvxpy as cp
 
-        model, a = Formulation([_request(program, around)]), exponent(problem.p)
+        model, a = Formulation([_request(program, around)]), exponent(problem._p)
         # Each entry of Σ is an entry of a cone, or zero between blocks.
         places = sparse.block_diag([1 + cone.C for cone in model.cones]).toarray()
         lifted = sparse.block_diag([cone.lifted for cone in model.cones]).toarray()
@@ -107,7 +108,7 @@ class ConicModel(Summarized):
 
         unit = program.variance**a * model.unit
         size = len(problem.outcome_units)
-        typical = worst_case_variance(unit * model.typical, size, problem.p)
+        typical = worst_case_variance(unit * model.typical, size, problem._p)
         if not 1e-3 < typical < 1e3:
             warn(
                 f"The variance is near {typical:.0e}, and solvers' tolerances suit values near 1. "
@@ -151,9 +152,14 @@ def conic_model(problem: Problem, *, around: pd.DataFrame | Array | None = None)
     import cvxpy as cp
 
     check_problem(problem)
-    local, size = needs_rounds(problem.p), len(problem.intervention_units)
+    if not problem._relaxed.goal.plain:
+        raise InputError(
+            "The CVXPY model is for one effect at one p, without equal weights or MaxVariance. "
+            "Leave those out. A Σ of your own can still be judged for them with certify."
+        )
+    local, size = needs_rounds(problem._p), len(problem.intervention_units)
     if around is not None and not local:
-        warn(f"around= is not used: at p = {problem.p:g} the model is exact for every Σ.")
+        warn(f"around= is not used: at p = {problem._p:g} the model is exact for every Σ.")
     if 2 * size > SOLVERS["scs"].largest_cone:
         raise TooLargeError(
             f"A CVXPY model takes up to {SOLVERS['scs'].largest_cone // 2:,} intervention units, "
@@ -164,7 +170,7 @@ def conic_model(problem: Problem, *, around: pd.DataFrame | Array | None = None)
     if problem._split:
         program = replace(program, labels=0 * program.labels, exact=True, sparse=False)
     if best and local and around is None:
-        warn(_LOCAL.format(problem.p))
+        warn(_LOCAL.format(problem._p))
         around = best.covariance()
     sigma = None if around is None or not local else canonical_covariance(problem, around)
     return ConicModel._of(
@@ -179,4 +185,6 @@ def _request(program: Program, around: Array | None) -> Request:
         return replace(request, near=SIMPLEX.propose([request])[0])
     factors = shock_factors(program, around)
     cells = [Cell.closed(stack @ factor) for stack, factor in zip(stacks, factors, strict=True)]
-    return replace(request, near=Proposal(factors, [], best_whitening(cells, program.model.p)[0]))
+    return replace(
+        request, near=Proposal(factors, [], best_whitening(cells, Guard(program.model.p))[0])
+    )

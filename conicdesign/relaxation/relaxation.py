@@ -1,5 +1,6 @@
 """The solved relaxation."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,7 +65,13 @@ class Relaxation(Summarized):
     @property
     def worst_case_variance(self) -> float:
         """N^(1/p)·objective^(−(p+1)/p), the variance at σ = 1 of a design with covariance Σ."""
-        return worst_case_variance(self.objective, len(self.problem.outcome_units), self.problem.p)
+        return worst_case_variance(self.objective, len(self.problem.outcome_units), self.problem._p)
+
+    @property
+    def regret(self) -> float:
+        """The most that the variance is over the best for any p in a range, or NaN."""
+        bests = self.problem._bests
+        return self.worst_case_variance / bests[0] if bests else math.nan
 
     @property
     def q(self) -> float | pd.Series:
@@ -110,7 +117,7 @@ class Relaxation(Summarized):
         """The share by which all constraints together, the budget too, raise the variance."""
         if not self.problem.constraints:
             return 0.0
-        program, p = self.problem._program(0.5, {}), self.problem.p
+        program, p = self.problem._program(0.5, {}), self.problem._p
         free = attempt(self.problem, program, Means(Settings(p, AUDITED), "dual"))[0].lower_bound
         return max(0.0, (free / self.objective) ** (1 / exponent(p)) - 1)
 
@@ -130,9 +137,13 @@ class Relaxation(Summarized):
 
     @cached_property
     def _constraints(self) -> pd.DataFrame:
-        measured = prices.measure(
-            self.problem._constraints, self.problem._units, self._program.q, self._moments
-        )
+        problem, proof = self.problem, self.certificate._proof
+        rest = {k: c for k, c in problem._constraints.items() if k not in problem._caps}
+        found = prices.measure(rest, problem._units, self._program.q, self._moments)
+        for label, (effect, limit) in proof.program.caps.items():
+            cap = problem._caps[label]
+            found[label] = cap._at(cap.limit * proof.risks[effect] / limit)
+        measured = {label: found[label] for label in problem._constraints}
         return prices.as_table(measured).join(prices.shadow_prices(self.certificate))
 
     def _facts(self) -> dict[str, str]:
@@ -141,8 +152,9 @@ class Relaxation(Summarized):
             "objective": f"{self.objective:.7g}",
             "worst-case variance": f"{self.worst_case_variance:.5g}",
             **({"cost": f"{cost:.5g}"} if cost else {}),
+            **({"largest regret": f"{self.regret:.4f}"} if self.problem._bests else {}),
             "certified gap": f"{self.certificate.gap:.1e}",
-            "p, q": f"{self.problem.p:g}, {span(self._program.q)}",
+            "p, q": f"{self.problem._p_text}, {span(self._program.q)}",
             "blocks": f"{len(blocks):,}, of up to {blocks['size'].max():,} units "
             f"({', '.join(sorted(set(blocks['solver'])))})",
         }

@@ -31,7 +31,7 @@ def depends_on_q(program: Program) -> bool:
 
     here, there = limits(program), limits(replace(program, q=program.q / math.e))
     same = here.shape == there.shape and np.allclose(here, there, rtol=NEGLIGIBLE, atol=1e-14)
-    return not same or any(block.nonlinear for block in program.blocks)
+    return not same or bool(program.caps) or any(block.nonlinear for block in program.blocks)
 
 
 def choose_share(
@@ -84,7 +84,7 @@ def _free(relaxation: Relaxation, means: Means) -> Certificate:
 
 def _bounds(certificate: Certificate) -> tuple[float, float]:
     """Those on J."""
-    scale = certificate._proof.program.variance ** exponent(certificate.problem.p)
+    scale = certificate._proof.program.variance ** exponent(certificate.problem._p)
     return certificate.lower_bound / scale, certificate.upper_bound / scale
 
 

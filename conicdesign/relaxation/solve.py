@@ -5,12 +5,20 @@ import math
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 
-from conicdesign.errors import check_number, deadline_after, listing, warn
+from conicdesign.errors import (
+    ConicDesignWarning,
+    InfeasibleError,
+    check_number,
+    deadline_after,
+    listing,
+    warn,
+)
 from conicdesign.linalg import Shares, exponent
-from conicdesign.problem.model import JOINED_ORDER
+from conicdesign.problem.model import ITERATED_ORDER, JOINED_ORDER
 from conicdesign.problem.problem import Problem, check_problem
 from conicdesign.problem.program import Program
 from conicdesign.progress import reporting
@@ -22,8 +30,12 @@ from conicdesign.relaxation.routes.base import Infeasible, Settings
 from conicdesign.relaxation.routes.solvers import Solver, solver_named
 from conicdesign.relaxation.share import choose_share, covered
 from conicdesign.relaxation.spending import best_buy
+from conicdesign.tolerances import AUDITED
 
 logger = logging.getLogger(__name__)
+
+_USUAL_GAPS = {"equal weights": 1e-3, "a range of p": 1e-4}
+"""What the default gap gives way to, where the instrument is itself found by iterating."""
 
 _COSTLY = 0.002
 """The share of the variance that an automatic split may cost."""
@@ -55,7 +67,8 @@ def solve(
     solver_options
         The named solver's own options, as for CVXPY. ``{"verbose": True}`` prints its log.
     tol
-        Each block's certified relative gap.
+        Each block's certified relative gap. If it is left as it is, a range of p is solved to
+        1e-4 and equal weights to 1e-3.
     time_limit
         Seconds after which to stop improving. Compiling and certifying are not cut short.
     n_jobs
@@ -71,7 +84,7 @@ def solve(
         Before any work, if a block is too large for the solver.
     """
     check_problem(problem)
-    settings = Settings(problem.p, check_number("tol", tol, 0, 1), deadline_after(time_limit))
+    settings = Settings(problem._p, check_number("tol", tol, 0, 1), deadline_after(time_limit))
     means = Means(settings, solver_named(solver, solver_options), n_jobs)
     if isinstance(means.solver, Solver) and not means.solver.tunable and time_limit is not None:
         warn(f"time_limit (--time-limit) cannot stop {solver} midway. Give it its own option too.")
@@ -80,11 +93,19 @@ def solve(
 
 def solve_by(problem: Problem, means: Means, margin: float | None = None) -> Relaxation:
     """:func:`solve`, once its arguments are checked. ``margin`` is the money to keep back."""
+    problem = with_bests(problem, means.n_jobs)
+    if means.settings.tol == AUDITED and (problem.equal_weights or problem._orders):
+        usual = _USUAL_GAPS["equal weights" if problem.equal_weights else "a range of p"]
+        means = means._replace(settings=means.settings._replace(tol=usual))
 
     def solved(q: Shares) -> Relaxation | None:
         try:
             return Relaxation(problem, *attempt(problem, problem._program(q), means))
         except Infeasible:
+            return None
+        except InfeasibleError:  # A cap on a variance, which a larger q may meet.
+            if share.fixed or q == share.q:
+                raise
             return None
 
     share, q, witnesses = problem._share, problem._share.q, None
@@ -112,16 +133,30 @@ def solve_by(problem: Problem, means: Means, margin: float | None = None) -> Rel
     return relaxation
 
 
+def with_bests(problem: Problem, n_jobs: int | None = None) -> Problem:
+    """The problem, knowing the least variance at each p of its range."""
+    if problem._bests or not problem._orders:
+        return problem
+    quick = [Means(Settings(p, AUDITED), "quick", n_jobs) for p in problem._orders]
+    with catch_warnings(action="ignore", category=ConicDesignWarning):
+        found = [solve_by(problem.replace(p=each.settings.p), each) for each in quick]
+    return problem._against(relaxation.worst_case_variance for relaxation in found)
+
+
 def _rejoined(split: Relaxation) -> Program | None:
     """The unsplit program, if the automatic split is costly and the dual takes only seconds."""
-    problem, p = split.problem, split.problem.p
+    problem, p = split.problem, split.problem._p
     costly = not split._program.exact and split.certificate.gap > _COSTLY * exponent(p)
     if problem._split != "auto" or not costly or split._program.penalties:
         return None
     whole = problem._program(split._program.q, whole=True)
     size = np.linalg.norm(np.bincount(whole.labels), 3)
     hard = math.isinf(p) or any(block.constrained for block in split._program.blocks)
-    if size > (500 if hard else JOINED_ORDER if p in (1, 2) else 1_000) or len(whole.rows) > 500:
+    most = 500 if hard else JOINED_ORDER if p in (1, 2) else 1_000
+    if (
+        size > (most if whole.model.goal.plain else ITERATED_ORDER / (1 + hard))
+        or len(whole.rows) > 500
+    ):
         return None
     return whole if all(map(barrier.takes, whole.blocks)) else None
 

@@ -10,21 +10,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from conicdesign import parallel, progress
+from conicdesign.certificates.aims import priced_weights
 from conicdesign.constraints.correlation import Together
 from conicdesign.constraints.spending import Purse
 from conicdesign.errors import TooLargeError
 from conicdesign.linalg import Array, Shares, collapsed, exponent
 from conicdesign.problem.problem import Problem
+from conicdesign.problem.program import Program
+from conicdesign.relaxation.aims import descent_on
 from conicdesign.relaxation.routes.base import Settings
 from conicdesign.tolerances import NEGLIGIBLE, TINY, VANISHING
 
 _TOWARDS_INFINITY = (4.0, 30.0, 300.0, 3000.0)
 
+_TOWARDS_STAND_IN = (0.7, 0.6, 0.5, 0.5, 0.5)
+"""For any other goal, how far q moves each time towards the best for its stand-in."""
+
 
 def best_buy(problem: Problem, margin: float, settings: Settings) -> Shares:
     """Each unit's q, with ``margin`` of the money kept back."""
-    from scipy.optimize import minimize
-
     assert problem._share.purse is not None
     purse = problem._share.purse._replace(total=problem._share.purse.total - margin)
     merges = {k: c for k, c in problem._constraints.items() if isinstance(c, Together)}
@@ -37,19 +41,32 @@ def best_buy(problem: Problem, margin: float, settings: Settings) -> Shares:
             "Probabilities by cost need connected parts of up to 2,500 units. Use equal=True "
             "(--equal-probability), or split the problem with blocks= (--blocks)."
         )
-    scale, sizes = (
-        np.where(program.scale > 0, program.scale, 1),
-        np.sqrt(np.diag(program.model.gram)),
-    )
+    if program.model.goal.plain:
+        stacks = [program.model.stack(block.shocks) for block in program.blocks]
+        return collapsed(_bought(program, stacks, purse, settings)[program.source])
+    weights, q = priced_weights(program, {}), purse.evenly()
+    for share in _TOWARDS_STAND_IN:
+        program = problem._program(collapsed(q[program.source]), merges)
+        descent = descent_on(program, program.blocks, settings)
+        stacks = descent.stand_ins(descent.run(weights, None, 1e-3).point, weights)[0]
+        q += share * (_bought(program, stacks, purse, settings) - q)
+    return collapsed(q[program.source])
+
+
+def _bought(program: Program, stacks: Sequence[Array], purse: Purse, settings: Settings) -> Array:
+    """Each shock's q, for these stacks of the program's blocks."""
+    from scipy.optimize import minimize
+
+    scale = np.where(program.scale > 0, program.scale, 1)
+    sizes = np.linalg.norm([np.linalg.norm(stack, axis=(1, 2)) for stack in stacks], axis=0)
     groups, grams, lengths = [], [], np.zeros(len(scale))
-    for block in program.blocks:
-        stack = program.model.stack(block.shocks) / scale[block.shocks] / sizes[:, None, None]
-        if stack.any():
+    for block, own in zip(program.blocks, stacks, strict=True):
+        if (stack := own / scale[block.shocks] / sizes[:, None, None]).any():
             groups.append(block.shocks)
             grams.append(np.einsum("irk,jrl->ijkl", stack, stack, optimize=True))
             lengths[block.shocks] = np.sum(stack**2, axis=(0, 1))
 
-    start = (lengths / lengths.max()) ** exponent(min(problem.p, 2)) + VANISHING
+    start = (lengths / lengths.max()) ** exponent(min(settings.p, 2)) + VANISHING
     stretch = np.append(np.sqrt(start.sum() / start) * (lengths > 0), np.ones(len(sizes) - 1))
     origin, x = np.append(np.log(start), np.zeros(len(sizes) - 1)), 0 * stretch
 
@@ -63,9 +80,9 @@ def best_buy(problem: Problem, margin: float, settings: Settings) -> Shares:
         parallel.threads_for(max(map(len, groups))),
     ):
         for p in (
-            [problem.p]
-            if problem.p < 30
-            else sorted({min(p, problem.p) for p in _TOWARDS_INFINITY})
+            [settings.p]
+            if settings.p < 30
+            else sorted({min(p, settings.p) for p in _TOWARDS_INFINITY})
         ):
             options = {
                 "ftol": VANISHING,
@@ -74,7 +91,7 @@ def best_buy(problem: Problem, margin: float, settings: Settings) -> Shares:
                 "maxcor": 20,
             }
             x = minimize(bound, x, (p,), "L-BFGS-B", jac=True, options=options).x
-    return collapsed(purse.best(_weights((origin + stretch * x)[: len(scale)]))[0][program.source])
+    return purse.best(_weights((origin + stretch * x)[: len(scale)]))[0]
 
 
 def _weights(logs: Array) -> Array:

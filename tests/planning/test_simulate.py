@@ -6,7 +6,7 @@ import pytest
 
 import conicdesign as cd
 from conicdesign.designs.stream import Stream
-from conicdesign.planning.error_models import errors_for
+from conicdesign.problem.error_models import errors_for
 from tests.support import optimal
 
 NETWORK, HOUSEHOLDS = cd.village_network(40, 12)

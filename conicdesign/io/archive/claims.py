@@ -20,7 +20,9 @@ from conicdesign.errors import InputError
 from conicdesign.inference.analysis import Analysis
 from conicdesign.linalg import Array, components, indicator, members
 from conicdesign.problem.block import allowances
+from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import joins, stacked
+from conicdesign.relaxation.solve import with_bests
 from conicdesign.tolerances import AUDITED, TIE
 
 _MODESTY = 1e-4
@@ -67,6 +69,8 @@ def checks_of(design: Design) -> Iterator[Check]:
     subject = Check.of("subject", _subject_faults(design, claimed), "is this design's problem")
     yield subject
     yield from _bound_checks(design, claimed)
+    if design.problem._bests and not design._saved:
+        yield _bests_check(design.problem)
     if own.passed and subject.passed:
         yield Check.of("draws", _draw_faults(design, claimed), "follow from the certified solution")
         if design.method != "gaussian":
@@ -207,6 +211,13 @@ def _bound_checks(design: Design, claimed: Certificate) -> Iterator[Check]:
         yield Check("all assignments", holds, f"the bound of {len(extra):,} blocks, by enumeration")
 
 
+def _bests_check(problem: Problem) -> Check:
+    """Regret is against the least variance at each p, which the dual finds again."""
+    found = with_bests(problem.replace())._bests
+    same = np.allclose(found, problem._bests, rtol=_MODESTY, atol=0)
+    return Check("regret", same, f"is against the least variances at {len(found)} values of p")
+
+
 def _provable(proof: Proof, label: str) -> bool:
     convex = proof.program.nonlinear.get(label)
     return convex is not None and convex.cones.symmetric
@@ -274,9 +285,7 @@ def _variance_check(design: Design, claimed: Certificate) -> Check:
     if not claimed.variance_bound:
         return Check("variance", True, "has no bound to beat")
     try:
-        ratio = (
-            Analysis.of(design).worst_case_variance() + design._surcharge
-        ) / claimed.variance_bound
+        ratio = (Analysis.of(design).total_variance() + design._surcharge) / claimed.variance_bound
     except InputError as error:
         return Check("variance", True, f"is infinite for some effect: {error}")
     return Check("variance", ratio >= 1 - _MODESTY, f"is {ratio:.6g} times the bound")

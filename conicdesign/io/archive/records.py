@@ -1,9 +1,11 @@
 """A design as the plain values of the schema, and back."""
 
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
+from conicdesign.certificates.aims import Stance
 from conicdesign.certificates.bounds import Multipliers
 from conicdesign.certificates.certificate import Certificate
 from conicdesign.certificates.factors import SparseFactor
@@ -18,6 +20,7 @@ from conicdesign.exposure.units import INTERVENTION, OUTCOME, Units
 from conicdesign.io.archive.recorded import Recorded
 from conicdesign.io.archive.schema import NAMES, Record, pack, unpack
 from conicdesign.problem.cuts import NO_CUTS
+from conicdesign.problem.known_errors import KnownErrors
 from conicdesign.problem.problem import Problem
 from conicdesign.problem.program import Program, shock_scale
 
@@ -103,6 +106,10 @@ def _record_problem(problem: Problem) -> Record:
         "no_direct": problem._no_direct,
         "expected_exposure": problem.expected_exposure,
         "arms": problem.arms and [*problem.arms.items()],
+        "errors": problem._errors and problem._errors.covariance,
+        "equal_weights": problem.equal_weights,
+        "control_degree": problem._control_degree,
+        "bests": list(problem._bests),
     }
 
 
@@ -113,7 +120,8 @@ def _restore_problem(record: Record) -> Problem:
         raise ValueError("an exposure does not fit the ids")
     blocks, covariates = record["blocks"], record["covariates"]
     other = {name: Exposure(rows, columns, weights) for name, weights in record["other"].items()}
-    return Problem(
+    errors: Any = None if record.get("errors") is None else KnownErrors(rows, record["errors"])
+    problem = Problem(
         Exposure(rows, columns, record["W"], tuple(record["notes"])),
         p=record["p"],
         other={**other, "direct": None} if record["no_direct"] else other or None,
@@ -124,7 +132,11 @@ def _restore_problem(record: Record) -> Problem:
         target=record["target"],
         expected_exposure=record["expected_exposure"],
         arms=record.get("arms") and dict(record["arms"]),
+        errors=errors,
+        equal_weights=record.get("equal_weights", False),
+        control_degree=record.get("control_degree"),
     )
+    return problem._against(record["bests"]) if record.get("bests") else problem
 
 
 def _record_certificate(certificate: Certificate) -> Record:
@@ -144,6 +156,7 @@ def _record_proof(proof: Proof) -> Record:
         "allowances": dict(program.allowances),
         "cuts": program.cuts,
         "c": proof.c,
+        "stance": proof.stance and list(proof.stance),
         "rows": proof.row_weights,
         "blocks": [
             {
@@ -200,4 +213,7 @@ def _restore_proof(record: Record, problem: Problem, moments: Covariance) -> Pro
     ]
     witnesses = record.get("witnesses")
     witnesses = witnesses and [_restore_proof(witness, problem, moments) for witness in witnesses]
-    return Proof(program, factors, multipliers, record["c"], witnesses)
+    stance = record.get("stance") and Stance(*record["stance"])
+    if (stance is None) != program.model.goal.plain or len(problem._bests) != len(problem._orders):
+        raise ValueError("its proof is for another kind of goal")
+    return Proof(program, factors, multipliers, record["c"], witnesses, stance)

@@ -17,6 +17,7 @@ from conicdesign.constraints.linear import Linear
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.spending import Spending
+from conicdesign.constraints.variance import MaxVariance
 from conicdesign.designs.arm_parts import Dealt, Nested, Staged
 from conicdesign.designs.gaussian import Gaussian, SparseGaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
@@ -31,6 +32,7 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "FixedCount": (FixedCount, ("strata", "count", "label")),
     "Independent": (Independent, ("groups", "label")),
     "Linear": (Linear, ("matrix", "lower", "upper", "units", "label")),
+    "MaxVariance": (MaxVariance, ("effect", "limit", "label")),
     "SoftBudget": (SoftBudget, ("cost", "label")),
     "Spending": (Spending, ("costs", "total", "min_probability", "every_draw", "equal", "label")),
     "Together": (Together, ("groups", "label")),
@@ -91,6 +93,7 @@ _KEYS = {
 }
 
 _OPTIONAL = {"arms", "strata", "cones", "at_any_q", "signed", "allowances", "cuts", "witnesses"}
+_OPTIONAL |= {"errors", "equal_weights", "control_degree", "bests", "stance"}
 """Keys that may be absent, and then have their default."""
 
 

@@ -22,7 +22,7 @@ class _Feasibility(Route):
         ]
 
     def _near(self, block: Block, factor: Array) -> Array:
-        block = replace(block, nonlinear=tuple(n for n in block.nonlinear if not n.price))
+        block = block.unpriced
         if block.admits(factor):
             return factor
         anchor = np.eye(len(factor)) if block.limits is None else feasible_point(block.limits)

@@ -1,8 +1,8 @@
-"""Models of the errors ε, for simulation and power."""
+"""Models of the errors ε, for simulation, for power, and to design against."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +12,11 @@ from conicdesign.exposure.matrices import as_square
 from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse, densify, indicator, psd_factor, slices
-from conicdesign.problem.problem import Problem
+from conicdesign.problem.baseline import shrunk_variances
 from conicdesign.tolerances import AUDITED
+
+if TYPE_CHECKING:
+    from conicdesign.problem.problem import Problem
 
 _SAMPLED_COLUMNS = 1_000
 
@@ -54,7 +57,7 @@ class ErrorModel:
     """
 
     name: str
-    _build: Callable[[Problem], Errors]
+    _build: Callable[["Problem"], Errors]
 
     def __repr__(self) -> str:
         return f"ErrorModel({self.name})"
@@ -70,7 +73,7 @@ class ErrorModel:
         """εᵢ = sd·√(1 + gamma·degreeᵢ)·ζᵢ."""
         sd, gamma = check_number("sd", sd, 0), check_number("gamma", gamma)
 
-        def build(problem: Problem) -> Errors:
+        def build(problem: "Problem") -> Errors:
             variances = 1 + gamma * _degree(problem, degree)
             if (variances < 0).any():
                 raise InputError("1 + gamma·degree is a variance, and is negative. Raise gamma.")
@@ -95,7 +98,7 @@ class ErrorModel:
         sd = check_number("sd", sd, 0)
         shared = sd if cluster_sd is None else check_number("cluster_sd", cluster_sd, 0)
 
-        def build(problem: Problem) -> Errors:
+        def build(problem: "Problem") -> Errors:
             return _normal(
                 problem, sd, shared * indicator(problem._outcomes.groups(clusters, "The cluster"))
             )
@@ -107,7 +110,7 @@ class ErrorModel:
         """ε = sd·ζ + gamma·network·η. By default ``network`` has a 1 wherever W has a link."""
         sd, gamma = check_number("sd", sd, 0), check_number("gamma", gamma)
 
-        def build(problem: Problem) -> Errors:
+        def build(problem: "Problem") -> Errors:
             links = abs(problem.exposure._weights.sign())
             return _normal(
                 problem,
@@ -121,7 +124,7 @@ class ErrorModel:
     def from_residuals(cls, residuals: Any) -> Self:
         """Errors held fixed at ``residuals``, such as those of a pilot or a baseline survey."""
 
-        def build(problem: Problem) -> Errors:
+        def build(problem: "Problem") -> Errors:
             mean = per_unit(problem, residuals, "The residual")
             check_numbers(mean, "The residual")
             return Errors(mean, np.zeros((len(mean), 0)))
@@ -129,10 +132,32 @@ class ErrorModel:
         return cls("residuals", build)
 
     @classmethod
+    def from_baseline(cls, baseline: Any, predictors: Any = None) -> Self:
+        """Independent errors, with variances that are learnt from outcomes before the treatment.
+
+        ``baseline`` has a column for each round, and may have blanks. The problem's covariates are
+        taken out of each. A unit's mean square is then shrunk towards what its ``predictors``,
+        such as the logarithm of its size, imply, and the further the more of the spread is noise.
+
+        Examples
+        --------
+        >>> W, households = cd.village_network(villages=2)
+        >>> errors = cd.ErrorModel.from_baseline(households.wealth)
+        >>> bool(cd.Problem(W, errors=errors).errors.std() < 0.3 * households.wealth.abs().std())
+        True
+        """
+        return cls(
+            "baseline",
+            lambda problem: _normal(
+                problem, shrunk_variances(problem, baseline, predictors) ** 0.5
+            ),
+        )
+
+    @classmethod
     def from_covariance(cls, covariance: Any) -> Self:
         """Normal errors with this covariance, a DataFrame over the outcome units."""
 
-        def build(problem: Problem) -> Errors:
+        def build(problem: "Problem") -> Errors:
             units, what = problem._outcomes, "The error covariance"
             matrix = as_square(covariance, units, what)
             factor = psd_factor(matrix)
@@ -148,7 +173,7 @@ class ErrorModel:
         if not callable(function):
             raise InputError("from_function takes a function of a NumPy generator.")
 
-        def build(problem: Problem) -> Errors:
+        def build(problem: "Problem") -> Errors:
             mean = np.zeros(len(problem.outcome_units))
             what = "The result of the error function"
             return Errors(
@@ -158,7 +183,7 @@ class ErrorModel:
         return cls("function", build)
 
 
-def errors_for(problem: Problem, model: object) -> Errors:
+def errors_for(problem: "Problem", model: object) -> Errors:
     """The model's errors on the problem's outcome units."""
     if not isinstance(model, ErrorModel):
         raise InputError(
@@ -169,7 +194,7 @@ def errors_for(problem: Problem, model: object) -> Errors:
 
 
 def _normal(
-    problem: Problem, sd: Array | float, *shared: Sparse, mean: Array | float = 0.0
+    problem: "Problem", sd: Array | float, *shared: Sparse, mean: Array | float = 0.0
 ) -> Errors:
     ones = np.ones(len(problem.outcome_units))
     return Errors(
@@ -177,11 +202,11 @@ def _normal(
     )
 
 
-def per_unit(problem: Problem, values: Any, what: str) -> Array:
+def per_unit(problem: "Problem", values: Any, what: str) -> Array:
     """A finite number for each outcome unit, in canonical order."""
     return finite_numbers(problem._outcomes.column(values, what), what)
 
 
-def _degree(problem: Problem, degree: Any) -> Array:
+def _degree(problem: "Problem", degree: Any) -> Array:
     links = np.diff(problem.exposure._weights.indptr)
     return links if degree is None else per_unit(problem, degree, "The degree")
