@@ -15,6 +15,7 @@ SECTIONS = (
     "stalls",
     "peers",
     "designs",
+    "rivals",
     "scale",
     "efficiency",
     "coverage",

@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 import conicdesign as cd
 from benchmarks import networks
@@ -41,6 +40,9 @@ def studies(data: Path | None) -> dict[str, Callable[[], cd.Problem]]:
         ),
         "Karnataka, half treated in each village, balance over all": partial(_balanced, data),
         "7,800 households around 650 villages, two rings, no draw over budget": _transfers,
+        "Cai et al., known errors": partial(_known_errors, data),
+        "1,000 units in 40 villages, two weighted effects": partial(_two_effects, 40),
+        "1,000 units in 10 villages, two weighted effects": partial(_two_effects, 10),
         "45 units, p=3, a fixed total": partial(_small, 45, p=3),
         "12 units, a fixed total, a cap on the eigenvalues": partial(_small, 12, eigenvalues),
         "40 units, a fixed total, all correlations within 0.1": partial(_small, 40, *all_pairs),
@@ -88,13 +90,18 @@ def _transfers() -> cd.Problem:
 
 
 def _friends() -> cd.Problem:
-    """Nine dormitories, with unequal degrees and most friendships within one."""
-    rng = np.random.default_rng(0)
-    appeal, dormitory = rng.gamma(1.4, size=769) + 0.02, rng.integers(9, size=769)
-    odds = np.outer(appeal, appeal) * np.where(dormitory[:, None] == dormitory, 9.0, 1.0)
-    links = np.triu(rng.random(odds.shape) < odds * 46 / (769 * odds.mean()), 1)
-    exposure = cd.Exposure.from_matrix(sparse.csr_array(1.0 * (links | links.T)), normalize=True)
-    return cd.Problem(exposure, other="direct", target="gate")
+    return cd.Problem(networks.dormitories().exposure, other="direct", target="gate")
+
+
+def _known_errors(data: Path | None) -> cd.Problem:
+    exposure = networks.farmers(data).exposure
+    sd = pd.Series(1 + np.arange(exposure.shape[0]) % 4, exposure.outcome_units)
+    return cd.Problem(exposure, errors=sd)
+
+
+def _two_effects(villages: int) -> cd.Problem:
+    exposure = networks.villages(villages, 1_000 // villages, friends=6).exposure
+    return cd.Problem(exposure, other="direct", target={"spillover": 1, "direct": 1})
 
 
 def _balanced(data: Path | None) -> cd.Problem:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 import conicdesign as cd
 
@@ -42,6 +43,24 @@ def heavy_tailed(size: int) -> Network:
     edges = pd.DataFrame(edges[edges[:, 0] != edges[:, 1]])
     exposure = cd.Exposure.from_edges(edges, undirected=True, normalize=True)
     return Network(f"generated, {size:,} units, connected", exposure)
+
+
+def dormitories() -> Network:
+    """Nine of them, with unequal degrees and most friendships within one."""
+    rng = np.random.default_rng(0)
+    appeal, dormitory = rng.gamma(1.4, size=769) + 0.02, rng.integers(9, size=769)
+    odds = np.outer(appeal, appeal) * np.where(dormitory[:, None] == dormitory, 9.0, 1.0)
+    links = np.triu(rng.random(odds.shape) < odds * 46 / (769 * odds.mean()), 1)
+    exposure = cd.Exposure.from_matrix(sparse.csr_array(1.0 * (links | links.T)), normalize=True)
+    return Network("generated, 769 people with 43 friends each", exposure)
+
+
+def part_of(network: Network, size: int) -> Network:
+    """The units that a breadth-first search from the first one meets first."""
+    links = network.exposure.matrix.sign()
+    near = np.sort(breadth_first_order(links, 0, return_predecessors=False)[:size])
+    exposure = cd.Exposure.from_matrix(links[near][:, near], normalize=True)
+    return Network(f"{size:,} units of {network.name}", exposure)
 
 
 def bipartite(rows: int, columns: int) -> Network:

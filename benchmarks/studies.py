@@ -95,6 +95,15 @@ KINDS: dict[str, Callable[[cd.Problem, pd.Series], cd.Design]] = {
     "saturation": lambda problem, clusters: cd.saturation(
         problem, clusters, problem.q * np.array([0.4, 1, 1.6]), fixed_count=True
     ),
+    "two effects": lambda problem, _: _optimal(problem, target={"spillover": 1, "direct": 1}),
+    "a range of p": lambda problem, _: _optimal(problem, p=(1, 2)),
+    "wrong errors by unit": lambda problem, clusters: _optimal(
+        problem, errors=pd.Series(1 + np.arange(len(clusters)) % 4, clusters.index)
+    ),
+    "wrong errors by cluster": lambda problem, clusters: _optimal(
+        problem, errors=cd.ErrorModel.cluster_correlated(1, clusters)
+    ),
+    "equal weights": lambda problem, _: _optimal(problem, equal_weights=True),
 }
 _USUAL = tuple(KINDS)[:7]
 _NO_MIXTURE = tuple(kind for kind in _USUAL if kind != "counts fixed")
@@ -120,8 +129,9 @@ def settings(data: Path | None) -> Iterator[Setting]:
     assert units is not None
     problem = cd.Problem(exposure, other="direct", blocks=units.cluster)
     yield Setting(
-        "villages, with eligibility, money or arms", problem, units.cluster, tuple(KINDS)[-5:], 5
+        "villages, with eligibility, money or arms", problem, units.cluster, tuple(KINDS)[-10:-5], 5
     )
+    yield Setting("villages, with other goals", problem, units.cluster, tuple(KINDS)[-5:], 5)
     for count, size in ((10, 30), (100, 5)):
         groups = pd.Series(np.repeat(range(count), size))
         problem = cd.Problem(cd.Exposure.from_groups(groups, leave_out=True), other={})

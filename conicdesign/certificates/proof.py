@@ -16,7 +16,7 @@ from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.criterion.replies import Replies, exposures_at, guard_of
 from conicdesign.criterion.tangent import Aim
 from conicdesign.linalg import Array, exponent, members, power_norm, spectrum
-from conicdesign.problem.model import ITERATED_ORDER, Piece, combine
+from conicdesign.problem.model import Piece, combine
 from conicdesign.problem.program import Program
 from conicdesign.tolerances import FEASIBLE, TINY
 
@@ -83,7 +83,7 @@ class Proof:
         weights = weights + priced_weights(program, prices) - priced_weights(program, {})
         if not budget > 0 or min(prices.values(), default=0) < 0 or not min(risks.values()) > 0:
             return 0.0
-        cells = model.cells(program.labels, ITERATED_ORDER)
+        cells = model.cells(program.labels, iterated=True)
 
         def scaled(b: int, columns: Array) -> Array:
             return self.multipliers[b].scale_columns(blocks[b], columns)

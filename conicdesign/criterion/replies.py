@@ -23,8 +23,9 @@ from conicdesign.linalg import Array, column_basis, exponent, positive_part, spe
 from conicdesign.problem.model import DENSE_ORDER, Model, Piece, combine
 from conicdesign.tolerances import AUDITED, NEGLIGIBLE, RANK
 
-_AVERAGED = 1e-3
-"""How precise an instrument with equal weights is. Its variance is off by the square of that."""
+_VALUED, _AVERAGED = 3e-5, 1e-3
+"""How precise an instrument is where only its value counts, and where it has equal weights.
+Its variance is off by the square of that."""
 
 _COSTLIEST = 25.0
 """The factor on the variance of a side effect past which it keeps its uneven weights."""
@@ -79,9 +80,9 @@ class Replies:
 
     def value(self, effect: int, near: Array | None = None) -> float:
         """Its J alone, which is quicker."""
-        if self.model.goal.averages is None and not self.model.goal.orders:
+        if self.model.goal.plain:
             return criterion(self._first(effect), self.model.p, near)
-        return self.best(effect, near).value
+        return self.best(effect, near, _VALUED if self.model.p >= 2 else RANK).value
 
     def weighted(self, effect: int, near: Array | None = None, precision: float = RANK) -> Reply:
         """The best with any weights on the units."""

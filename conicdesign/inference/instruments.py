@@ -6,7 +6,7 @@ Any fixed B is valid, and Var(z'ε) = ε'BΣB'ε is known. The optimal B is work
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from conicdesign.linalg import (
 )
 from conicdesign.problem.model import Model, combine
 from conicdesign.problem.models import Weighting
-from conicdesign.tolerances import NEGLIGIBLE
+from conicdesign.tolerances import AUDITED, NEGLIGIBLE, RANK
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,8 @@ class CellInstruments(Instruments):
             _require_variation(model, self._cells)
             equal = model.goal.averages is not None
             made, aims = whitened or equal, model.aims if whitened or equal else 1
-            found = [*map(replies.best if whitened else replies.unwhitened, range(aims))]
+            best = partial(replies.best, precision=RANK if model.goal.plain else AUDITED)
+            found = [best(j) if whitened else replies.unwhitened(j) for j in range(aims)]
             self.objective, self.c = found[0].value, found[0].c
             if equal:
                 self.c = np.linalg.solve(model.gram[1:, 1:], model.gram[0, 1:])

@@ -33,7 +33,7 @@ JOINED_ORDER = 1_500
 """The largest order up to which covariates join the cells that they span."""
 
 ITERATED_ORDER = 400
-"""The same where a cell is decomposed dozens of times."""
+"""The same where a cell is decomposed dozens of times, unless one is that large anyway."""
 
 _SMALL_CELL = 32
 """Tiny cells are pooled to this size, which changes no result and saves a loop over them."""
@@ -192,14 +192,17 @@ class Model:
         rows = (self.reach @ indicator(labels) != 0).sum(axis=0)
         return rows.astype(float), np.bincount(labels).astype(float)
 
-    def cells(self, labels: Array, order: int = JOINED_ORDER) -> Array:
+    def cells(self, labels: Array, iterated: bool = False) -> Array:
         """Join groups of shocks into *cells*, over which S = WΣW' is block-diagonal.
 
         Covariates join the cells that they span while that keeps the cells small. Past that they
         are left to a low-rank correction: first the widest of them, then all.
         """
         links = (self.reach, indicator(labels).T)
-        order = order if self.goal.averages is None else ITERATED_ORDER
+        order = JOINED_ORDER
+        if iterated or self.goal.averages is not None:
+            largest = np.minimum(*self.extents(components(*links))).max()
+            order = int(np.clip(1.1 * largest, ITERATED_ORDER, order))
         narrow = np.bincount(self.basis.indices, minlength=self.basis.shape[1]) <= order
         for covariates in (self.covariate_reach, self.covariate_reach[narrow]):
             cells = components(*links, covariates)

@@ -234,3 +234,33 @@ def test_rings_in_a_study_file(study, run):
         'units = "units.csv"\ncoordinates = ["x", "y"]\nplanar = true\nradius = 1\nring = [[1, 2]]'
     )
     assert "ring_1_2" in run("design --study s.toml --out d.zip --json")["variances"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "goal"),
+    [
+        ("--target spillover --target direct=0.5", {"target": {"spillover": 1, "direct": 0.5}}),
+        ("--max-variance direct=0.07", {"constraints": [cd.MaxVariance("direct", 0.07)]}),
+        ("--p 1 --max-p 2", {"p": (1, 2)}),
+        ("--equal-weights --no-control-degree", {"equal_weights": True, "control_degree": False}),
+        ("--baseline wealth --noise-by x", lambda h: cd.ErrorModel.from_baseline(h.wealth, h.x)),
+        (
+            "--error-cluster village --error-icc 0.5",
+            lambda h: cd.ErrorModel.cluster_correlated(0.5**0.5, h.village),
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::conicdesign.errors.ConicDesignWarning")
+def test_the_flags_of_goals(study, run, flags, goal):
+    network, households = study
+    goal = {"errors": goal(households)} if callable(goal) else goal
+    design = cd.implement(cd.solve(cd.Problem(network, other="direct", **goal)))
+    found = run(f"design edges.csv --units units.csv --direct {flags} --out d.zip --json")
+    assert found["worst_case_variance"] == pytest.approx(
+        cd.evaluate(design).worst_case_variance, 1e-3
+    )
+    run("report d.zip")
+    run("draw d.zip --seed 1 --out g.csv")
+    run(
+        "estimate d.zip --assignment g.csv --outcomes units.csv --outcome wealth --p 1 --baseline x"
+    )

@@ -67,6 +67,11 @@ MAKERS = {
     "by_unit": lambda: constrained(cd.Budget(TABLE.x.abs().round(1))),
     "money": lambda: constrained(cd.Spending(2 + TABLE.x, 8, every_draw=True)),
     "arms": lambda: constrained(arms={"c": 0.5, "a": 0.3, "b": 0.2}),
+    "capped": lambda: constrained(
+        cd.MaxVariance("direct", 0.6), other="direct", target={"spillover": 1, "direct": 0.1}
+    ),
+    "regret": lambda: constrained(p=(1, 3), errors=cd.ErrorModel.cluster_correlated(1, TABLE.side)),
+    "plain_average": lambda: constrained(equal_weights=True, errors=2 + TABLE.x),
     "dealt": lambda: cd.stratified(PROBLEM.replace(arms={0: 0.5, 1: 0.3, 2: 0.2}), TABLE.side),
     "staged": lambda: cd.saturation(PROBLEM, TABLE.side, [0.2, 0.7], fixed_count=True),
     "exact": lambda: constrained(cd.Budget(0.3), method="exact", other="direct", target="gate"),
