@@ -25,14 +25,13 @@ def check_combinations(problem: "Problem") -> None:
     if priced := [k for k, c in penalties.items() if isinstance(c.constraint, MaxVariance)]:
         raise InputError(
             f"{listing(priced)} puts a price on a variance, which is a weight. Give it as one, as "
-            "in target={'spillover': 1, 'direct': 0.5} (--target spillover --target direct=0.5)."
+            "in target={'spillover': 1, 'direct': 1} (--target spillover --target direct)."
         )
     traded = [label for label, c in penalties.items() if not sets_share(c)]
     if problem._caps and (traded or problem._share.purse):
         raise InputError(
             f"The cap {listing(problem._caps)} cannot go with a penalty, or with probabilities "
-            "that "
-            "money chooses. Give that effect a weight instead, as in "
+            "that money chooses. Give that effect a weight instead, as in "
             "target={'spillover': 1, 'direct': 1} (--target spillover --target direct)."
         )
     if problem._orders:

@@ -247,7 +247,7 @@ ONLY_IN_PYTHON = re.compile(
     "holds no code|rows\\(|only your Σ|no tightened|a function\\.|Penalty takes|Repeatable|"
     "To scale an|around=|model\\.(recentered|problem)|"
     "takes a function|takes an Exposure|Give a function|Leave out effect=|with of=|closed form|"
-    "a list of the columns|Every row counts|<t[rh]"
+    "a list of the columns|Every row counts|Use evaluate|<t[rh]"
 )
 
 
