@@ -72,6 +72,16 @@ def bipartite(rows: int, columns: int) -> Network:
     return Network(f"generated, {rows:,} by {columns:,}", exposure)
 
 
+def marketplace(sellers: int = 20_000, buyers: int = 50_000) -> Network:
+    """Each buyer makes five purchases, and a seller's popularity falls as rank^−0.8."""
+    appeal = np.arange(1.0, sellers + 1) ** -0.8
+    bought = np.random.default_rng(0).choice(sellers, 5 * buyers, p=appeal / appeal.sum())
+    ends = np.repeat(np.arange(buyers), 5), bought
+    matrix = sparse.csr_array((np.ones(len(bought)), ends), (buyers, sellers))
+    exposure = cd.Exposure.from_matrix(matrix, normalize=True)
+    return Network(f"generated, {sellers:,} sellers and {buyers:,} buyers", exposure)
+
+
 def farmers(data: Path | None) -> Network:
     if not (folder := folder_of(data, "cai_2015")):
         return villages(44, 23)

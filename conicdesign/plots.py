@@ -125,7 +125,7 @@ def frontier(table: pd.DataFrame, ax: Any = None) -> Any:
     )
     ax.plot(*table[~optimal].to_numpy().T, "s", color=_ACCENT)
     for name, row in table.iterrows():
-        ax.annotate(_text(name), tuple(row), (5, 4), textcoords="offset points")
+        ax.annotate(_text(name), tuple(row), (0, 6), textcoords="offset points", ha="center")
     ax.margins(0.15)
     if table.index.name != "design":
         across, up = (f"worst-case variance of the {_text(name)} effect" for name in table)

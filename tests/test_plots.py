@@ -53,6 +53,14 @@ def test_curves_show_their_tables(ax):
     assert (list(feasible.get_ydata()), list(infeasible.get_xdata())) == ([3, 2], [0.1])
 
 
+def test_the_frontier_between_effects_names_them(ax):
+    table = cd.frontier(PROBLEM.replace(other="direct"), effects=["direct", "spillover"])
+    cd.plots.frontier(table, ax)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), table[:-1])
+    assert "direct" in ax.get_xlabel()
+    assert "spillover" in ax.get_ylabel()
+
+
 def test_comparison_and_power_keep_labels_as_text(ax):
     designs = {"$_$": cd.bernoulli(PROBLEM), "best": DESIGN}
     table = cd.compare(designs, 2)
