@@ -68,6 +68,13 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name} must be one of {listing(choices)}, not {value!r}.")
 
 
+def check_flag(name: str, value: object) -> bool:
+    """``value`` as a bool. Text such as "no" would count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def check_number(
     name: str,
     value: object,

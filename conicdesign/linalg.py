@@ -253,6 +253,12 @@ def densify(matrix: Array | Sparse) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def unless_cancelled(matrix: Sparse, terms: Sparse) -> Sparse:
+    """A sum of ``terms``, made exactly zero if all that is left of them is rounding noise."""
+    cancelled = abs(matrix).max() <= NEGLIGIBLE * abs(terms).max()
+    return sparse.csc_array(matrix.shape if cancelled else matrix)
+
+
 def typical_variance(q: Shares) -> float:
     """q(1−q), or its mean over the units whose treatment is not certain."""
     variances = np.atleast_1d(q * (1 - q))

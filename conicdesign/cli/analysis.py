@@ -141,6 +141,11 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
     problem = design.problem
     g = results.assignment_of(problem, files, given["assignment"], given["treatment"])
     y = results.outcomes_of(problem, files, outcomes, given["outcome"])
+    if both := [name for name in y if name in (*given["baseline"], given["error_sd"])]:
+        raise InputError(
+            f"The errors cannot be learnt from the outcome {both[0]!r} itself, which would bias "
+            "the estimate. Use a column from before the treatment."
+        )
     model: dict[str, Any] = {
         "whiten": given["whiten"],
         "covariates": results.added_covariates(

@@ -115,7 +115,9 @@ def compare(archives: tuple[Path, ...], p: tuple[float, ...], instrument: str) -
 @archive_argument
 @option("--effect", type=float, multiple=True, help="An effect to give the power for. Repeatable.")
 @option(
-    "--sigma", type=float, help="The outcome's standard deviation, net of covariates. Default 1."
+    "--sigma",
+    type=float,
+    help="The outcome's standard deviation, net of covariates. Default 1, or that of known errors.",
 )
 @option("--iid", is_flag=True, help="Take the errors to be independent, not the worst case.")
 @option("--icc", type=float, help="Take this share of their variance to be common to a cluster.")
@@ -193,7 +195,8 @@ def _errors(
             )
         return "homoskedastic", {"sigma": sigma, "icc": 0}
     if icc is None and clusters is None:
-        return f"the worst case for p = {problem._p:g}", {"sigma": sigma}
+        around = ", around the known errors" * (problem._errors is not None)
+        return f"the worst case for p = {problem._p:g}{around}", {"sigma": sigma}
     labels = clusters and results.clusters_of(problem, files, clusters, given["column"])
     return "cluster-correlated", {"sigma": sigma, "icc": icc, "clusters": labels}
 

@@ -133,7 +133,7 @@ class Replies:
                     f"exposure of {listing(averages.ids[piece.rows[lost]])} does not vary apart "
                     "from its other exposures and the covariates. Leave those out of the outcome "
                     "units, or do without the covariate or the constraint that ties it. Degree is "
-                    "left out with control_degree=False (--no-control-degree)."
+                    "left out by a design with control_degree=False (--no-control-degree)."
                 )
             found.append(average.best(p, None if near is None else near[:, piece.rows], precision))
         # The multiple of Y(u) that is whitened into each cell's instrument.

@@ -1,11 +1,12 @@
 """A design with an outcome model: its regressors, its instruments, and their moments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from conicdesign import progress
@@ -68,6 +69,8 @@ class Analysis:
                 "p= (--p) only sets how the instrument is whitened. Leave out that or "
                 "whiten=False (--no-whiten)."
             )
+        if rows is not None and isinstance(changes.get("errors"), pd.Series | Mapping):
+            changes["errors"] = _needed_for(rows, design.problem, changes["errors"])
         problem = _changed(design.problem, changes)
         kept = np.arange(len(problem.outcome_units)) if rows is None else rows
         as_planned = problem is design.problem and covariates is None and rows is None
@@ -147,6 +150,8 @@ class Analysis:
     def _inner(self) -> Instruments:
         """Exact where the cells are small enough to decompose."""
         model, covariance = self.numbers.weighted(self.moments[0]), self.moments[1]
+        if not all(w.nnz for w in model.exposures):  # It cancels among units that go together.
+            model.check_identified()
         with progress.phase("Finding the instrument"):
             cells = model.cells(covariance.labels)
             if model.fits(cells, DENSE_ORDER) or model.goal.orders or model.goal.averages:
@@ -296,6 +301,13 @@ class Analysis:
             return Trials(identity[covariance.source], identity, moved)
         g, centred, z = self.trials
         return Trials(g - self.design._moments.means[:, None], centred, z / g.shape[1])
+
+
+def _needed_for(rows: Array, problem: Problem, sd: Any) -> pd.Series:
+    """Standard deviations, with any value for the units that are not among the ``rows``."""
+    column = problem._outcomes.column(sd, "The errors' standard deviation", partial=True)
+    used = np.isin(np.arange(len(column)), rows)
+    return column.where(used, column[used].max())
 
 
 def _changed(problem: Problem, changes: dict[str, Any]) -> Problem:

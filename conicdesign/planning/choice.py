@@ -112,8 +112,10 @@ def frontier(
     """
     check_problem(problem)
     if effects is not None:
-        if p is not None or isinstance(effects, str) or len({*effects}) != 2 or len(effects) != 2:
-            raise InputError("Give two effects, as in ['spillover', 'direct'], or else give p.")
+        if p is not None:
+            raise InputError("A frontier is over p or between effects. Leave out one of them.")
+        if isinstance(effects, str) or len({*effects}) != 2 or len(effects) != 2:
+            raise InputError("Give two effects, as in ['spillover', 'direct'].")
         return _between(problem, *effects)
     orders = _orders((1, 1.5, 2, 3, 5, math.inf) if p is None else p)
     designs = {f"p={order:g}": implement(solve(problem.replace(p=order))) for order in orders}

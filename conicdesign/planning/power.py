@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from conicdesign.designs.design import Design
+from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.stream import Stream
 from conicdesign.errors import InputError, check_choice, check_number
 from conicdesign.inference.analysis import Analysis
@@ -58,7 +58,8 @@ def power(
     errors
         A model of the errors. Without one, the power is the worst that the problem's p allows.
     sigma
-        The outcome's standard deviation without treatment, after the covariates. 1 by default.
+        The outcome's standard deviation without treatment, after the covariates. By default
+        it is 1, or that of the problem's known errors, which are otherwise scaled to it.
     icc, clusters
         In place of the worst case, the share of that variance which is common to a cluster, and
         a label for each outcome unit. ``icc=0`` means independent errors, and needs no labels.
@@ -149,13 +150,16 @@ class PowerCurve:
             raise InputError(
                 "An error model has its own scale. Give errors, or sigma and icc, not both."
             )
-        scale = 1.0 if sigma is None else check_number("sigma", sigma, 0)
+        check_design(design)
+        known = design.problem._errors
+        typical = math.sqrt(known.covariance.diagonal().mean()) if known else 1.0
+        scale = typical if sigma is None else check_number("sigma", sigma, 0)
         if icc is not None or clusters is not None:
             errors = _clustered(scale, icc, clusters)
         analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
         alpha, effect = check_number("alpha", alpha, 0, 1), analysis.place(of)
         warn_of(analysis)
-        return cls(analysis, effect, errors, scale, alpha, vcov)
+        return cls(analysis, effect, errors, scale / typical, alpha, vcov)
 
     @cached_property
     def simulated(self) -> bool:

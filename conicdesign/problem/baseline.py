@@ -36,6 +36,7 @@ def shrunk_variances(problem: "Problem", baseline: Any, predictors: Any) -> Arra
     table = pd.DataFrame(index=units.canonical_ids)
     if predictors is not None:
         table = pd.DataFrame(units.align(predictors, "The table of predictors"))
+        table = table.rename(columns={0: "that predicts the noise"})
     basis, seen = Covariates.of(table).basis(True).toarray(), rounds > 0
     if not sums.any() or seen.sum() < 5 * basis.shape[1]:
         raise InputError(
@@ -66,6 +67,11 @@ def _squares(problem: "Problem", table: pd.DataFrame) -> tuple[Array, Array]:
         basis = problem._split_covariates[rows].basis(True)
         free, squares = 1 - basis.multiply(basis).sum(axis=1), residualize(basis, values) ** 2
         squares *= squares > NEGLIGIBLE**2 * (values @ values)
+        if not squares.any():
+            raise InputError(
+                f"{what} is constant, or among the covariates, so it shows no noise. Learn the "
+                "noise from another round, or control for this one only when you estimate."
+            )
         sums[rows] += squares / np.where(free > TIE, free, np.inf)
         rounds[rows] += free > TIE
     return sums, rounds

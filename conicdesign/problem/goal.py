@@ -74,6 +74,8 @@ def read_target(target: Any, others: Sequence[str]) -> tuple[str, dict[str, floa
     """The name of the first effect, and the weight of each if they are given."""
     if isinstance(target, str) and target in TARGETS:
         return target, None
+    if isinstance(target, list | tuple | set):
+        raise InputError(f"Several targets need weights, as in {dict.fromkeys(target, 1)}.")
     known = [*TARGETS, *others]
     stated = dict(target) if isinstance(target, Mapping | pd.Series) else {str(target): 1}
     if unknown := [name for name in stated if name not in known]:

@@ -19,6 +19,7 @@ from conicdesign.linalg import (
     pooled,
     tall_qr,
     thin_svd,
+    unless_cancelled,
 )
 from conicdesign.problem.goal import PLAIN, Goal
 from conicdesign.tolerances import NEGLIGIBLE
@@ -127,7 +128,7 @@ class Model:
         if np.array_equal(source, np.arange(len(source))):
             return self
         merge = indicator(source)
-        exposures = tuple(sparse.csc_array(w @ merge) for w in self.exposures)
+        exposures = tuple(unless_cancelled(w @ merge, w) for w in self.exposures)
         return replace(self, exposures=exposures)
 
     def scaled(self, scale: Array) -> "Model":
@@ -145,6 +146,12 @@ class Model:
         """Refuse a model in which no design could estimate every coefficient."""
         for name, matrix in zip(self.names, self.exposures, strict=True):
             largest = np.abs(matrix.data).max(initial=0)
+            if largest == 0 and self.names[0] == "gate" != name:
+                raise InputError(
+                    f"The exposure {name!r} moves only as the spillover does, so their effects "
+                    "cannot be told apart. The global effect holds both: leave it out, as with "
+                    "other={} (--no-direct)."
+                )
             if largest == 0:
                 raise InputError(
                     f"The exposure {name!r} is all zero: no treatment reaches any outcome unit. "

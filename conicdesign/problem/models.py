@@ -9,7 +9,7 @@ from scipy import sparse
 
 from conicdesign.errors import InputError
 from conicdesign.exposure.covariates import Covariates
-from conicdesign.linalg import Array, Sparse
+from conicdesign.linalg import Array, Sparse, unless_cancelled
 from conicdesign.problem.goal import Averages, Goal, plain_averages
 from conicdesign.problem.model import Model
 from conicdesign.tolerances import NEGLIGIBLE
@@ -155,4 +155,5 @@ def _for_global_effect(matrices: list[Sparse]) -> list[Sparse]:
             "The weights of W sum to zero, so the global effect does not involve the spillover "
             "effect. Use target='spillover' (--target spillover)."
         )
-    return [first / mean, *(other - other.sum() / first.sum() * first for other in others)]
+    rests = (unless_cancelled(u - u.sum() / first.sum() * first, u) for u in others)
+    return [first / mean, *map(sparse.csr_array, rests)]

@@ -18,7 +18,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.constraints.share import Share, treated_share
 from conicdesign.constraints.variance import MaxVariance
 from conicdesign.display import Summarized, unused_name
-from conicdesign.errors import InputError, check_choice, listing
+from conicdesign.errors import InputError, check_choice, check_flag, listing
 from conicdesign.exposure.covariates import Covariates, as_numbers
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import ByUnit
@@ -120,8 +120,11 @@ class Problem(Summarized):
             check_choice("blocks", blocks, SPLITS)
         self._blocks = blocks if isinstance(blocks, str) else self._units.groups(blocks, "blocks")
         self._lead, self._weights = read_target(target, [*self._other])
-        self._expected_exposure, self._equal_weights = bool(expected_exposure), bool(equal_weights)
-        self._control_degree = control_degree if control_degree is None else bool(control_degree)
+        self._expected_exposure = check_flag("expected_exposure", expected_exposure)
+        self._equal_weights = check_flag("equal_weights", equal_weights)
+        self._control_degree = (
+            None if control_degree is None else check_flag("control_degree", control_degree)
+        )
         self._errors = None if errors is None else KnownErrors.of(self, errors)
         check_combinations(self)
         self._numbers = numbers_of(self)
