@@ -23,6 +23,11 @@ class CovarianceBlock(ABC):
 
     shocks: Array
 
+    @property
+    def loose(self) -> bool:
+        """Whether its covariance is simulated."""
+        return False
+
     @abstractmethod
     def covariance(self) -> Array:
         """The dense matrix."""
@@ -34,6 +39,16 @@ class CovarianceBlock(ABC):
     def entries(self, first: Array, second: Array) -> Array:
         """Σ[first, second]."""
         return self.covariance()[first, second]
+
+    def variances(self, weights: Sparse) -> tuple[Array, Array]:
+        """Some rows v of a CSC matrix over all shocks, and this block's part of Var(v'g)."""
+        rows, (local,) = gather([weights], self.shocks)
+        return rows, np.sum(local * self.multiply(local.T).T, axis=1) if len(rows) else np.zeros(0)
+
+    @property
+    def drift(self) -> Array | float:
+        """How far the true probabilities are from the stated ones, without bias."""
+        return 0.0
 
     def largest(self, weights: Array, means: Array) -> float:
         """At least the most that weights'g is in any draw. A relaxed block has only its mean."""
@@ -100,6 +115,14 @@ class Covariance:
     def means(self) -> Array:
         """Each unit's probability of treatment."""
         return self.shock_means[self.source]
+
+    @cached_property
+    def centres(self) -> Array:
+        """The shocks' true means, on which instruments are centred."""
+        centres = self.shock_means.copy()
+        for block in self.blocks:
+            centres[block.shocks] += block.drift
+        return centres
 
     @cached_property
     def block_of(self) -> Array:
@@ -210,7 +233,6 @@ class Covariance:
         weights = sparse.csc_array(vectors @ indicator(self.source, len(self.shock_means)))
         values = weights.multiply(weights) @ self.coin_variances
         for block in self.blocks if weights.nnz else ():
-            rows, (local,) = gather([weights], block.shocks)
-            if len(rows):
-                values[rows] += np.sum(local * block.multiply(local.T).T, axis=1)
+            rows, own = block.variances(weights)
+            values[rows] += own
         return values

@@ -69,6 +69,13 @@ def _run_single_threaded(function: Callable[[Task], Result], task: Task) -> Resu
         return function(task)
 
 
+def threads() -> int:
+    """How many to use for sparse products, which more than a few cannot feed with memory."""
+    from joblib import cpu_count
+
+    return min(cpu_count(), 4)
+
+
 def check_jobs(n_jobs: int | None) -> None:
     """Refuse what is no number of workers."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):

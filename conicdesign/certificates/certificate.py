@@ -167,8 +167,13 @@ class Certificate(Summarized):
         dropped = self.problem._bounded_freely and bool(self._proof.witnesses)
         whole = "Beside a fixed total, q is chosen, and bounded, among whole numbers of units."
         counted = self.problem._whole_shares is not None
+        ranked = (
+            f"Both bounds do without {label!r}, which the design keeps by ranking."
+            for label in program.ranked
+        )
         return (
             *assumed,
+            *ranked,
             *shared,
             *[cuts] * bool(len(program.cuts)),
             *[whole] * counted,

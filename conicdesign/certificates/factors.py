@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from conicdesign.linalg import Array, Sparse, slices
+from conicdesign.operators import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,6 @@ class SparseFactor:
     scale: Array
     inner: Array | None
     idle: Array
-    dtype: ClassVar[type] = float
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -36,21 +36,17 @@ class SparseFactor:
         return np.flatnonzero(self.idle)
 
     @cached_property
-    def _parts(self) -> tuple[Sparse | Array, ...]:
-        """The sparse steps of F, right to left, and the low-rank part that is taken from them."""
+    def steps(self) -> tuple[Matrix, Matrix | None, Matrix, Matrix]:
+        """F's main columns are left·right − front·back, of which the first two are sparse."""
         left = sparse.csr_array(self.exposure.T.multiply(self.scale[:, None]))
         right = None if self.inner is None else sparse.csr_array(self.exposure.multiply(self.inner))
         back = self.basis if right is None else right.T @ self.basis
-        parts = left, right, (left @ self.basis).toarray(), back.toarray().T
-        return tuple(p if p is None else p.astype(self.dtype, copy=False) for p in parts)
-
-    def single(self) -> "SparseFactor":
-        """The same factor, computing in single precision."""
-        return _Single(self.exposure, self.basis, self.scale, self.inner, self.idle)
+        thin = Matrix((left @ self.basis).toarray()), Matrix(back.toarray().T)
+        return Matrix(left), None if right is None else Matrix(right), *thin
 
     def __matmul__(self, vectors: Array) -> Array:
-        left, right, front, back = self._parts
-        main, own = vectors[: back.shape[1]], vectors[back.shape[1] :]
+        left, right, front, back = self.steps
+        main, own = np.split(vectors, [len(vectors) - len(self._idle)])
         product = left @ (main if right is None else right @ main)
         product -= front @ (back @ main)
         product[self._idle] += self.idle[self._idle, None] * own
@@ -58,28 +54,31 @@ class SparseFactor:
 
     def transposed_times(self, vectors: Array) -> Array:
         """F'·V."""
-        left, right, front, back = self._parts
+        left, right, front, back = self.steps
         product = left.T @ vectors if right is None else right.T @ (left.T @ vectors)
         product -= back.T @ (front.T @ vectors)
         own = self.idle[self._idle, None].astype(product.dtype) * vectors[self._idle]
         return np.vstack([product, own]) if len(own) else product
 
 
-class _Single(SparseFactor):
-    dtype = np.float32
-
-
 Factor: TypeAlias = Array | SparseFactor
 
 
-def correlation_rows(factor: Factor, rows: slice | Array) -> Array:
+def correlation_rows(factor: Factor, rows: slice | Array, dtype: type = float) -> Array:
     """Some rows of FF'."""
     if isinstance(factor, np.ndarray):
         return factor[rows] @ factor.T
     chosen = np.arange(factor.shape[0])[rows]
-    selector: Array = np.zeros((factor.shape[0], len(chosen)), factor.dtype)
+    selector: Array = np.zeros((factor.shape[0], len(chosen)), dtype)
     selector[chosen, np.arange(len(chosen))] = 1
     return (factor @ factor.transposed_times(selector)).T
+
+
+def correlation_times(factor: Factor, vectors: Array) -> Array:
+    """FF'·V."""
+    if isinstance(factor, np.ndarray):
+        return factor @ (factor.T @ vectors)
+    return factor @ factor.transposed_times(vectors)
 
 
 def correlation_entries(factor: Factor, first: Array, second: Array) -> Array:

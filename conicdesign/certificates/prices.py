@@ -96,6 +96,8 @@ def shadow_prices(certificate: Certificate) -> pd.DataFrame:
                 and constraint.q > program.q * (1 + TIE)
             ):
                 prices[label] = 0.0, "not binding"
+        elif label in program.ranked:
+            prices[label] = math.nan, "kept by ranking, at a cost that is within the design's loss"
         elif label in program.sharing:
             prices[label] = math.nan, "shared among the blocks, at a cost that is within the gap"
         elif label in program.nonlinear:

@@ -11,7 +11,7 @@ from conicdesign import parallel
 from conicdesign.certificates.aims import Stance, least_risk, priced_weights
 from conicdesign.certificates.bounds import Multipliers, holder_bound
 from conicdesign.certificates.factors import Factor
-from conicdesign.certificates.sparse import sparse_bounds
+from conicdesign.certificates.sparse import SparseDual, hubs_of, sparse_bounds
 from conicdesign.criterion.objective import Cell, criterion
 from conicdesign.criterion.replies import Replies, exposures_at, guard_of
 from conicdesign.criterion.tangent import Aim
@@ -43,7 +43,8 @@ class Proof:
         """
         model = self.program.model
         if self.program.sparse:
-            return sparse_bounds(model, self.multipliers[0].diagonal, self.c)[1:]
+            dual = SparseDual(model, self.c, hubs_of(model))
+            return sparse_bounds(dual, self.multipliers[0].diagonal)[1:]
         if self.stance is not None:
             weights, a = priced_weights(self.program, {}), exponent(model.p)
             reached = sum(weights[j] * risk for j, risk in self.risks.items() if weights[j])

@@ -5,55 +5,26 @@ at p = 2. G is sparse but for a low-rank correction from the covariates.
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from conicdesign.certificates.bounds import holder_bound
+from conicdesign.certificates.entrywise import Entrywise, Gram, Hubs
 from conicdesign.certificates.factors import SparseFactor, own_loadings
-from conicdesign.linalg import Array, Sparse, exponent, residualize
+from conicdesign.linalg import Array, exponent, residualize
 from conicdesign.problem.model import Model
 from conicdesign.tolerances import ROUNDING
 
 
-class _Gram:
-    """W'MU, as a sparse matrix less a product of two thin ones."""
-
-    def __init__(self, first: Sparse, second: Sparse, basis: Sparse) -> None:
-        self.first, self.second = first, second
-        self.raw_diagonal = first.multiply(second).sum(axis=0)
-        self.left, self.right = (first.T @ basis).toarray(), (second.T @ basis).toarray()
-
-    @cached_property
-    def sparse(self) -> Sparse:
-        return sparse.csr_array(self.first.T @ self.second)
-
-    def diagonal(self) -> Array:
-        return self.raw_diagonal - np.sum(self.left * self.right, axis=1)
-
-
-class _Entrywise:
-    """The entrywise product of two Gram matrices, as an operator."""
-
-    def __init__(self, first: _Gram, second: _Gram) -> None:
-        self.grams, self.sparse = (first, second), first.sparse.multiply(second.sparse)
-
-    def __matmul__(self, vector: Array) -> Array:
-        (a, b), v = self.grams, vector[:, None]
-        mixed = a.left * (b.sparse @ (v * a.right))
-        thin = (a.left @ (a.right.T @ (v * b.right)) - a.sparse @ (v * b.right)) * b.left
-        return self.sparse @ vector - mixed.sum(axis=1) + thin.sum(axis=1)
-
-
 class SparseDual:
-    """The simplex dual at one c."""
+    """The simplex dual at one c. Only p = 2 needs the ``hubs``."""
 
-    def __init__(self, model: Model, c: Array) -> None:
-        self.model, self.p = model, model.p
+    def __init__(self, model: Model, c: Array, hubs: Hubs | None) -> None:
+        self.model, self.p, self.c, self._hubs = model, model.p, c, hubs
         self.exposure = sparse.csc_array(model.combined(c))
-        self.gram = _Gram(self.exposure, self.exposure, model.basis)
-        self.squares = _Entrywise(self.gram, self.gram) if self.p == 2 else None
+        self.gram = Gram(self.exposure, self.exposure, model.basis)
+        self.squares = hubs and Entrywise(self.gram, self.gram, hubs)
         lengths = self.gram.diagonal()
         self.blur = 1e-8 if len(c) else 0.0
         negligible = 0.0 if len(c) else 1e-18 * lengths.mean()
@@ -77,11 +48,11 @@ class SparseDual:
 
     def cross(self, weights: Array) -> Array:
         """diag(A_U'·X^(p−1)·A) for each other exposure."""
-        grams = [
-            _Gram(other, self.exposure, self.model.basis) for other in self.model.exposures[1:]
-        ]
+        grams = [Gram(other, self.exposure, self.model.basis) for other in self.model.exposures[1:]]
         rows = [
-            g.diagonal() if self.p == 1 else _Entrywise(g, self.gram) @ (self.reaching / weights)
+            Entrywise(g, self.gram, self._hubs) @ (self.reaching / weights)
+            if self._hubs
+            else g.diagonal()
             for g in grams
         ]
         return np.reshape(rows, (len(grams), len(weights))) * self.reaching
@@ -91,15 +62,20 @@ class SparseDual:
         return holder_bound(trace ** (1 / self.p), weights.sum(), self.p)
 
 
-def sparse_bounds(model: Model, weights: Array, c: Array) -> tuple[SparseFactor, float, float]:
+def hubs_of(model: Model) -> Hubs | None:
+    """What the dual needs at any c."""
+    return Hubs(model) if model.p == 2 else None
+
+
+def sparse_bounds(dual: SparseDual, weights: Array) -> tuple[SparseFactor, float, float]:
     """The factor that λ and c give, and the lower and upper bound on J.
 
     The lower bound is that of the instrument Z = X^((p−1)/2), for which every trace is known.
     """
-    dual, p = SparseDual(model, c), model.p
+    model, p = dual.model, dual.p
     factor, moments, upper = dual.factor(weights), dual.moments(weights), dual.upper(weights)
     first_stage = float(moments @ factor.scale)
-    if len(c):
+    if len(dual.c):
         # Z misses orthogonality by `slope`, which matters only as far as c can move. It cannot move
         # far, since ‖Y(c)‖ must stay under the bound. A few columns of Y_U limit that distance.
         slope = dual.cross(weights) @ factor.scale

@@ -1,5 +1,6 @@
 """``conicdesign design``."""
 
+import math
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -143,6 +144,8 @@ def design(
                 tol=given["tol"],
                 **effort,
             )
+        if math.isfinite(gain := relaxation.possible_gain):
+            say(f"Solved. A design can gain at most {gain:+.0%} over Bernoulli assignment.")
         result = cd.implement(relaxation, method=method, **effort)
         result = cd.tighten(result, **effort) if given["tighten"] else result
     cd.save(result, out, force=force)
@@ -163,6 +166,7 @@ def design(
             "q": evaluation.treated_mean / len(problem.intervention_units),
             "loss": evaluation.loss,
             "gain": evaluation.gain,
+            "possible_gain": relaxation and relaxation.possible_gain,
             "regret": evaluation.regret,
             "equal_weights_cost": evaluation.equal_weights_cost,
             "estimated": evaluation.estimated,

@@ -2,17 +2,22 @@
 
 import numpy as np
 
+from conicdesign.certificates.factors import Factor
 from conicdesign.covariance import Covariance
 from conicdesign.designs.arm_parts import Nested
 from conicdesign.designs.arms import dealt_parts, with_arms
 from conicdesign.designs.design import Design
-from conicdesign.designs.gaussian import principal_axes, round_factor
+from conicdesign.designs.field import Field
+from conicdesign.designs.gaussian import Gaussian, principal_axes
 from conicdesign.designs.parts import Part
+from conicdesign.designs.ranked import Ranked
 from conicdesign.errors import (
     TooLargeError,
 )
 from conicdesign.problem.arms import Arms
+from conicdesign.problem.block import Block
 from conicdesign.problem.model import DENSE_ORDER
+from conicdesign.problem.program import Program
 from conicdesign.relaxation.relaxation import Relaxation
 
 
@@ -22,12 +27,22 @@ def assemble(relaxation: Relaxation, method: str, lists: dict[int, Part]) -> Des
     if arms:
         return _assemble_arms(relaxation, arms, method, lists)
     parts = [
-        lists.get(b) or round_factor(block.shocks, factor, proof.program.shares(block))
+        lists.get(b) or _rounded(proof.program, block, factor)
         for b, (block, factor) in enumerate(zip(proof.program.blocks, proof.factors, strict=True))
         if len(block.shocks) > 1
     ]
     moments = Covariance(proof.program.source, proof.program.means, parts)
     return Design(relaxation.problem, method, moments, relaxation.certificate)
+
+
+def _rounded(program: Program, block: Block, factor: Factor) -> Part:
+    shocks, q = block.shocks, program.shares(block)
+    if isinstance(factor, np.ndarray):
+        return Gaussian(shocks, *principal_axes(factor), q)
+    strata = program.strata
+    field = Field(shocks, factor, q) if strata is None else Ranked(shocks, factor, q, strata)
+    field.prepare()
+    return field
 
 
 def _assemble_arms(

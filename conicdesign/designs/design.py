@@ -17,6 +17,7 @@ from conicdesign.covariance import Covariance
 from conicdesign.criterion.replies import least_variances
 from conicdesign.designs.fingerprint import fingerprint_of
 from conicdesign.designs.parts import Part
+from conicdesign.designs.ranked import Ranked
 from conicdesign.designs.stream import Stream, check_seed, uniforms
 from conicdesign.display import Summarized, span
 from conicdesign.errors import InputError, check_count
@@ -29,6 +30,8 @@ MANY_ASSIGNMENTS = 1e12
 
 FEW_ASSIGNMENTS = 100
 """Below this many, no test or interval can be trusted at the usual levels."""
+
+_NOTICEABLE = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,11 +65,14 @@ class Design(Summarized):
 
     @property
     def probabilities(self) -> pd.Series | pd.DataFrame:
-        """Each intervention unit's probability of treatment, or with arms a column for each."""
+        """Each intervention unit's probability of treatment, or with arms a column for each.
+
+        Where ranking fixes the counts and moves these noticeably, they are simulated.
+        """
         if arms := self.problem._arms:
             means = np.column_stack([arm.means for arm in self._by_arm])
             return self.problem._units.table(means, arms.names)
-        return self.problem._units.series(self._moments.means, "probability")
+        return self.problem._units.series(self._moments.means + self._drift, "probability")
 
     @cached_property
     def fingerprint(self) -> str:
@@ -106,6 +112,12 @@ class Design(Summarized):
     @property
     def _parts(self) -> Sequence[Part]:
         return cast(Sequence[Part], self._moments.blocks)
+
+    @property
+    def _drift(self) -> Array:
+        """By unit, how far ranking is known to move the probabilities."""
+        source, ranked = self._moments.source, [p for p in self._parts if isinstance(p, Ranked)]
+        return ranked[0].sure_drift[source] if ranked else np.zeros(len(source))
 
     @cached_property
     def _coins(self) -> Array:
@@ -242,7 +254,17 @@ class Design(Summarized):
                 f"The design has in effect only {self._effective_assignments:.3g} distinct "
                 "assignments, too few for a test or an interval. A smaller p gives more."
             )
-        return tuple(notes)
+        return (*notes, *self._drifting)
+
+    @property
+    def _drifting(self) -> tuple[str, ...]:
+        if (most := np.abs(self._drift).max()) < _NOTICEABLE:
+            return ()
+        return (
+            f"Fixing the counts in such small strata moves probabilities of treatment by "
+            f"{np.sqrt(np.mean(self._drift**2)):.3f} typically, and by up to {most:.3f}. Estimates "
+            "allow for that. Larger strata, or treating half, avoid it.",
+        )
 
 
 def _describe(measured: Measurement) -> str:

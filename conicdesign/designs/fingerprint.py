@@ -12,10 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicdesign.certificates.factors import SparseFactor
 from conicdesign.covariance import Covariance
 from conicdesign.designs.arm_parts import Dealt, Nested, Staged
-from conicdesign.designs.gaussian import Gaussian, SparseGaussian
+from conicdesign.designs.field import Field
+from conicdesign.designs.first_field import SparseGaussian
+from conicdesign.designs.gaussian import Gaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
+from conicdesign.designs.ranked import Ranked
 from conicdesign.exposure.units import id_text
 from conicdesign.problem.problem import Problem
 
@@ -60,11 +64,17 @@ def _content(part: object) -> list[Any]:
             return ["staged", part.shocks, part.groups, part.levels, part.shares]
         case Gaussian():
             return ["gaussian", part.shocks, part.axes, part.scales, part.q]
-        case SparseGaussian(factor=f):
-            inner = "" if f.inner is None else f.inner
-            factor = ["", f.exposure, f.basis, f.scale, inner, f.idle]
-            return ["sparse_gaussian", part.shocks, factor, part.q]
+        case SparseGaussian():
+            return ["sparse_gaussian", part.shocks, _factor(part.factor), part.q]
+        case Ranked():
+            return ["ranked", part.shocks, _factor(part.factor), part.q, part.strata]
+        case Field():
+            return ["field", part.shocks, _factor(part.factor), part.q]
     raise TypeError(f"a {type(part).__name__} is no part of a design")
+
+
+def _factor(f: SparseFactor) -> list[Any]:
+    return ["", f.exposure, f.basis, f.scale, "" if f.inner is None else f.inner, f.idle]
 
 
 def _encode(value: Any) -> Iterator[bytes]:

@@ -7,25 +7,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.special import ndtri, owens_t
 
-from conicdesign import memory
 from conicdesign.certificates.factors import (
     Factor,
-    SparseFactor,
     correlation_entries,
     correlation_rows,
 )
-from conicdesign.covariance import RELATED
 from conicdesign.designs.parts import Part
-from conicdesign.linalg import Array, Shares, Sparse, slices, thin_svd
+from conicdesign.linalg import Array, Shares, slices, thin_svd
 from conicdesign.tolerances import NEGLIGIBLE, RANK, TINY
 
 _TIED = 1 - NEGLIGIBLE
 _SEARCHED = 300
-_NEGLIGIBLE = 0.01
-"""The correlation below which the rough product takes the rounded covariance to be linear."""
 
 
 def rounded_covariance(correlation: Array, q: Shares, other: Shares | None = None) -> Array:
@@ -51,13 +45,6 @@ def _both_treated(rho: Array, q: Shares, other: Shares) -> Array:
         both = both - owens_t(h, (k / h - rho) / root) - owens_t(k, (h / k - rho) / root)
     ends = np.where(rho > 0, np.minimum(q, other), np.maximum(q + other - 1, 0))
     return np.where((root > 0) & np.isfinite(h + 0 * rho) & np.isfinite(k), both, ends)
-
-
-def round_factor(shocks: Array, factor: Factor, q: Shares) -> "Rounded":
-    """The part that rounds R = FF'."""
-    if isinstance(factor, SparseFactor):
-        return SparseGaussian(shocks, factor, q)
-    return Gaussian(shocks, *principal_axes(factor), q)
 
 
 def principal_axes(factor: Array) -> tuple[Array, Array]:
@@ -163,80 +150,3 @@ class Gaussian(Rounded):
             return nnls(system, np.eye(rank + 1)[-1], maxiter=20 * size)[1] > 0.01
         except RuntimeError:
             return super().possible(g)
-
-
-@dataclass(frozen=True, eq=False)
-class SparseGaussian(Rounded):
-    """ξ = F·η, for the closed-form factor of a large network."""
-
-    shocks: Array
-    factor: SparseFactor
-    q: Shares
-
-    @property
-    def width(self) -> int:
-        return self.factor.shape[1]
-
-    @property
-    def _factor(self) -> SparseFactor:
-        return self.factor
-
-    def latent(self, normals: Array) -> Array:
-        return (self.factor @ np.ascontiguousarray(normals.T)).T
-
-    def multiply(self, vectors: Array) -> Array:
-        """The rough product, and the rest by its series, for which single precision is ample."""
-        t, density = self._thresholds
-        terms = density * t / 2**0.5, density * (t**2 - 1) / 6**0.5
-        product = self.multiply_roughly(vectors)
-        scaled = [(weights * vectors).astype(np.float32) for weights in terms]
-        for rows, rho in self._latent_stripes():
-            rho *= np.abs(rho) <= _NEGLIGIBLE
-            power = rho * rho
-            for weights, single in zip(terms, scaled, strict=True):
-                product[rows] += weights[rows] * (power.T @ single)
-                power *= rho
-        return product
-
-    def multiply_roughly(self, vectors: Array) -> Array:
-        density = self._thresholds[1]
-        linear = self.factor @ self.factor.transposed_times(density * vectors)
-        return density * linear + self._strong[0] @ vectors
-
-    def related(self, variances: Array) -> tuple[Array, Array, Array]:
-        pairs = self._strong[1].tocoo()
-        return pairs.row, pairs.col, pairs.data
-
-    @cached_property
-    def _thresholds(self) -> tuple[Array, Array]:
-        """Columns of t and φ(t). The rounded covariance has the slope φ(tᵢ)·φ(tⱼ) at ρ = 0."""
-        t = ndtri(np.full((1, len(self.shocks)), self.q)).T.clip(-40, 40)
-        return t, np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
-
-    @cached_property
-    def _strong(self) -> tuple[Sparse, Sparse]:
-        """The rounded Σ less slope·R where R is not negligible, and Σ at the related pairs."""
-        remainders, related, density = [], [], self._thresholds[1][:, 0]
-        sd = np.sqrt(np.full(len(density), self.q * (1 - self.q)))
-        for rows, rho in self._latent_stripes():
-            at = np.flatnonzero(np.abs(rho) > _NEGLIGIBLE)
-            if rows.start == 0:
-                memory.require(
-                    3.0 * len(at) * len(rho) / rho.shape[1],
-                    f"The covariance of {len(rho):,} rounded units",
-                    "Choose p = 1, whose correlations reach less far.",
-                )
-            kept = rho.ravel()[at].astype(float)
-            kept = np.where(np.abs(kept) > 1 - 1e-6, np.sign(kept), kept)
-            across, down = np.divmod(at.astype(np.int32), rho.shape[1])
-            values, shape = self._rounded(kept, rows.start + down, across), rho.shape[::-1]
-            slopes = density[rows.start + down] * density[across]
-            remainders.append(sparse.csr_array((values - slopes * kept, (down, across)), shape))
-            near = np.abs(values) > RELATED * sd[rows.start + down] * sd[across] + NEGLIGIBLE
-            related.append(sparse.csr_array((values[near], (down[near], across[near])), shape))
-        return sparse.vstack(remainders, format="csr"), sparse.vstack(related, format="csr")
-
-    def _latent_stripes(self) -> Iterator[tuple[slice, Array]]:
-        """R in single precision, a few columns at a time."""
-        factor = self.factor.single()
-        return ((at, correlation_rows(factor, at).T) for at in slices(len(self.shocks), 32))

@@ -40,7 +40,8 @@ def implement(
         From :func:`solve`, or the certificate of any Σ from :func:`certify`.
     method
         ``"gaussian"`` is the paper's rounding. It works at any size, but keeps few constraints,
-        and warns of those that it breaks. ``"mixture"`` optimises a weighted list of assignments
+        and warns of those that it breaks. Past 2,000 units it keeps fixed counts, by ranking.
+        ``"mixture"`` optimises a weighted list of assignments
         for each block of up to 2,000 units: it keeps every constraint and has a lower variance.
         ``"exact"`` finds the best of all 0/1 designs, for blocks of up to 20 units. ``"auto"``
         rounds if that keeps every constraint, and else uses mixtures for the constrained blocks.
@@ -90,6 +91,8 @@ def implement(
             "The list was optimised under the problem's constraints alone, so it may break limits "
             "that only your Σ knows of. State them with Custom, or use method='gaussian'."
         )
+    for note in design._drifting:
+        warn(note)
     for label, how in design._broken.items():
         warn(
             f"Gaussian rounding breaks {label!r}: {how} (the relaxation has "

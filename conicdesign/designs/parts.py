@@ -1,9 +1,11 @@
 """The independent parts of a design, each the exact distribution of some shocks."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
@@ -14,12 +16,18 @@ from conicdesign.linalg import Array, slices
 
 _TRIAL_DRAWS = 512
 
+MOST_VARIETY = math.log(math.comb(_TRIAL_DRAWS, 2))
+"""What counting can show: that no two trial draws are equal."""
+
 
 class Part(CovarianceBlock):
     """Shocks that are drawn together, and independently of all others.
 
     :meth:`assign` is part of the archive's format.
     """
+
+    adaptive: ClassVar[bool] = False
+    """Whether whitening takes only the degree that the spectrum needs. It decides the estimate."""
 
     @property
     @abstractmethod
@@ -43,9 +51,10 @@ class Part(CovarianceBlock):
 
     def log_variety(self) -> float:
         """−log P(two draws are equal), here estimated from below by counting equal pairs."""
-        draws = self.assign(uniforms(0, slice(0, _TRIAL_DRAWS), self.width))
+        spans = slices(_TRIAL_DRAWS, 4_000_000 // self.width)
+        draws = np.vstack([self.assign(uniforms(0, span, self.width)) for span in spans])
         repeats = np.bincount(distinct(draws)[1])
-        return float(np.log(len(draws) * (len(draws) - 1) / max(int(repeats @ (repeats - 1)), 2)))
+        return MOST_VARIETY - math.log(max(int(repeats @ (repeats - 1)) / 2, 1))
 
 
 @dataclass(frozen=True, eq=False)

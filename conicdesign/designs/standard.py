@@ -33,8 +33,9 @@ def bernoulli(problem: Problem, *, q: Any = None) -> Design:
 
 
 def coins_like(design: Design) -> Design:
-    """Independent draws with the design's probabilities."""
-    return bernoulli(design.problem, q=None if design.problem.arms else design.probabilities)
+    """Independent draws with the design's stated probabilities."""
+    stated = design.problem._units.series(design._by_arm[0].means)
+    return bernoulli(design.problem, q=None if design.problem.arms else stated)
 
 
 def complete(problem: Problem, *, q: float | None = None, count: int | None = None) -> Design:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from conicdesign import progress
 from conicdesign.covariance import Covariance
+from conicdesign.criterion.coins import bernoulli_variance
 from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.criterion.replies import least_variances
 from conicdesign.designs.design import Design, check_design
@@ -193,7 +194,10 @@ class Analysis:
         """The same, for a caller that needs no instrument."""
         model, covariance = self.numbers.weighted(self.moments[0]), self.moments[1]
         cells = model.cells(covariance.labels)
-        if not self.whitened or model.goal.orders or not model.fits(cells, DENSE_ORDER):
+        large = not model.fits(cells, DENSE_ORDER)
+        if self.whitened and large and model.goal.plain and not covariance.blocks:
+            return bernoulli_variance(model, covariance.shock_means)
+        if not self.whitened or model.goal.orders or large:
             return self.total_variance(bests)
         weights = {j: w for j, w in enumerate(model.goal.weights or [1]) if w}
         return float(np.dot([*weights.values()], least_variances(model, covariance, weights)))
@@ -229,7 +233,7 @@ class Analysis:
             self.moments,
         )
         x = self.exposures(g) if self.formula is None else [w @ shocks for w in model.exposures]
-        return np.array([*map(self.residualize, x)]), shocks - covariance.shock_means[:, None]
+        return np.array([*map(self.residualize, x)]), shocks - covariance.centres[:, None]
 
     def residualize(self, values: Array) -> Array:
         """Take out the covariates. A column that they absorb becomes zero, not rounding noise."""

@@ -86,7 +86,7 @@ class Instruments(ABC):
 
     @abstractmethod
     def scores(self, residuals: Array, *, roughly: bool = False) -> Scores:
-        """The scores of such ε. ``roughly`` allows a ``right`` that is near, and much quicker."""
+        """The scores of such ε. ``roughly`` allows ones that are near, and much quicker."""
 
     @abstractmethod
     def variance_norm(self, combination: Array, p: float) -> float:

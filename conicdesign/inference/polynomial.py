@@ -1,96 +1,26 @@
 """Instruments for large connected networks, where S can be applied but not decomposed.
 
-The whitening (S + δ)^(−1/(p+1)) is a fixed Chebyshev polynomial in a rough S. That costs a little
-efficiency and no validity, since the standard error uses the same polynomial and the exact Σ.
+Whitening by a fixed polynomial in a rough S costs a little efficiency and no validity, since the
+standard error uses the same polynomial and the true Σ.
 """
 
 import math
-from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from conicdesign.covariance import Covariance
-from conicdesign.designs.parts import Part
-from conicdesign.designs.stream import uniforms
 from conicdesign.inference.instruments import Instruments, Scores, Spectrum
-from conicdesign.linalg import Array, conjugate, dots, exponent, residualize
+from conicdesign.inference.whitener import RoughCovariance, Whitener, probes
+from conicdesign.linalg import Array, conjugate, exponent, residualize
+from conicdesign.operators import Quadrature, by_columns
 from conicdesign.problem.model import Model
 
-_DEGREE = 300
-_WRITTEN_OUT = 300
 _C_TRIALS = 8
 _LANCZOS_STEPS = 10
 
-
-class _RoughCovariance:
-    """Σ as an operator: its small blocks in one sparse matrix, and the large ones as they are."""
-
-    def __init__(self, covariance: Covariance) -> None:
-        self._large: list[Part] = []
-        size = len(covariance.shock_means)
-        pieces = [(covariance.coin_variances, np.arange(size), np.arange(size))]
-        for block in covariance.blocks:
-            if isinstance(block, Part) and len(block.shocks) > _WRITTEN_OUT:
-                self._large.append(block)
-            else:
-                down, across = np.meshgrid(block.shocks, block.shocks)
-                pieces.append((block.covariance().ravel(), down.ravel(), across.ravel()))
-        values, down, across = map(np.concatenate, zip(*pieces, strict=True))
-        self._small = sparse.csr_array((values, (down, across)), shape=(size, size))
-
-    def __matmul__(self, vectors: Array) -> Array:
-        product = self._small @ vectors
-        for part in self._large:
-            product[part.shocks] = part.multiply_roughly(vectors[part.shocks])
-        return product
-
-
-class _Whitener:
-    """A polynomial in S = M·W·Σ·W'·M for one W, with S scaled into [−1, 1]."""
-
-    def __init__(self, model: Model, c: Array, sigma: _RoughCovariance, power: float) -> None:
-        self.exposure = sparse.csr_array(model.combined(c))
-        self._basis, self._sigma = model.basis, sigma
-        size = model.shape[0]
-        operator = LinearOperator((size, size), lambda v: self.times(v.reshape(-1, 1)), dtype=float)
-        self.largest = float(eigsh(operator, 1, v0=_probes(size, 1), tol=1e-4)[0][0])
-        floor = self.largest * (2 / _DEGREE) ** 2
-        self._low, self._high = -floor / 2, 1.01 * self.largest
-        self._series = chebyshev.Chebyshev.interpolate(
-            lambda t: (self.eigenvalue(t) + floor) ** -power, _DEGREE if power else 0
-        ).coef.astype(float)
-
-    def eigenvalue(self, t: Array) -> Array:
-        """From [−1, 1] back to the scale of S."""
-        return self._low + (t + 1) / 2 * (self._high - self._low)
-
-    def at(self, t: Array) -> Array:
-        """The polynomial on [−1, 1]."""
-        return chebyshev.chebval(t, self._series)
-
-    def terms(self, vectors: Array) -> Iterator[Array]:
-        """T₀(S)·V, T₁(S)·V, …"""
-        middle, half = (self._high + self._low) / 2, (self._high - self._low) / 2
-        yield vectors
-        before, now = vectors, (self.times(vectors) - middle * vectors) / half
-        while True:
-            yield now
-            before, now = now, 2 / half * (self.times(now) - middle * now) - before
-
-    def __matmul__(self, vectors: Array) -> Array:
-        total = np.zeros_like(vectors)
-        for coefficient, term in zip(self._series, self.terms(vectors), strict=False):
-            total += coefficient * term
-        return total
-
-    def times(self, vectors: Array) -> Array:
-        """S·V."""
-        weights = self.exposure.T @ residualize(self._basis, vectors)
-        return residualize(self._basis, self.exposure @ (self._sigma @ weights))
+_ORTHOGONAL = {False: 5e-4, True: 5e-3}
+"""The cosine with the other exposures that ends the search for c, by whether it is adaptive."""
 
 
 class PolynomialInstruments(Instruments):
@@ -99,9 +29,10 @@ class PolynomialInstruments(Instruments):
     first_stage = None
 
     def __init__(self, model: Model, covariance: Covariance, whitened: bool) -> None:
-        self._model, self._covariance, self._sigma = model, covariance, _RoughCovariance(covariance)
+        self._model, self._covariance, self._sigma = model, covariance, RoughCovariance(covariance)
         size = model.shape[0]
-        self._probes = residualize(model.basis, _probes(size, 6 + 150_000 // size))
+        count = (4 if self._sigma.adaptive else 6) + 150_000 // size
+        self._probes = residualize(model.basis, probes(size, count))
         self.c, self._whitener = self._orthogonal_whitener(whitened / (model.p + 1))
         self._exposures = [
             self._whitener.exposure if whitened else model.exposures[0],
@@ -110,61 +41,66 @@ class PolynomialInstruments(Instruments):
 
     def apply(self, centred: Array) -> Array:
         first, *others = (residualize(self._model.basis, w @ centred) for w in self._exposures)
-        return np.array([self._whitener @ first, *others])
+        return np.array([self._whitener(first), *others])
 
-    def adjoint(self, residuals: Array) -> Array:
+    def adjoint(self, residuals: Array, *, roughly: bool = False) -> Array:
         first, *others = self._exposures
-        return np.array(
-            [first.T @ (self._whitener @ residuals), *(u.T @ residuals for u in others)]
-        )
+        whitened = self._whitener(residuals, coarse=roughly)
+        return np.array([first.T @ whitened, *(u.T @ residuals for u in others)])
 
     def scores(self, residuals: Array, *, roughly: bool = False) -> Scores:
-        weights = self.adjoint(residuals)
-        multiply = self._sigma.__matmul__ if roughly else self._covariance.multiply
-        products = np.split(multiply(np.hstack(list(weights))), len(weights), axis=1)
-        return Scores(weights, weights, np.array(products))
+        weights = self.adjoint(residuals, roughly=roughly)
+        columns = np.hstack(list(weights))
+        products = (
+            by_columns(self._sigma.__matmul__, columns)
+            if roughly
+            else self._covariance.multiply(columns)
+        )
+        return Scores(weights, weights, np.array(np.split(products, len(weights), axis=1)))
 
     def variance_norm(self, combination: Array, p: float) -> float:
         def times(vectors: Array) -> Array:
             weights = np.tensordot(combination, self.adjoint(vectors), 1)
-            return np.tensordot(combination, self.apply(self._sigma @ weights), 1)
+            return np.tensordot(combination, self.apply(self._times_sigma(weights)), 1)
 
+        some = self._probes[:, : 2 if p == 1 else 4 + 10_000 // len(self._probes)]
+        if p == 2:
+            return float(np.linalg.norm(times(some))) / math.sqrt(some.shape[1])
         steps = math.ceil(min((conjugate(p) + 1) / 2, _LANCZOS_STEPS))
-        probes = self._probes[:, : 2 if p == 1 else 4 + 10_000 // len(self._probes)]
-        return _norm(*_lanczos_quadrature(times, probes, steps), p)
+        return Quadrature.of(times, some, steps).norm(conjugate(p))
 
     @cached_property
     def objective(self) -> float:  # type: ignore[override]
         """(E[z'x]²/‖Var z‖)ᵃ, in the Schatten norm that is dual to p."""
-        p, (values, whitened, weights) = self._model.p, self._quadrature
-        norm = _norm(whitened**2 * values, weights, p)
-        return float((weights @ (whitened * values)) ** 2 / norm) ** exponent(p)
+        p, (_, stage, _, squares) = self._model.p, self._traces
+        if p == 2:
+            norm = math.sqrt(squares)
+        elif p == 1 and not any(part.loose for part in self._covariance.blocks):
+            norm = self._whitener.largest_whitened
+        else:
+            norm = self.variance_norm(np.eye(len(self._exposures))[0], p)
+        return float(stage**2 / norm) ** exponent(p)
 
     @cached_property
     def spectrum(self) -> Spectrum:  # type: ignore[override]
-        values, whitened, weights = self._quadrature
-        variances = whitened**2 * values
-        dimension = (weights @ variances) ** 2 / (weights @ variances**2)
-        return Spectrum(float(weights @ values), self._whitener.largest, math.nan, dimension)
+        signal, _, variance, squares = self._traces
+        return Spectrum(signal, self._whitener.largest, math.nan, variance**2 / squares)
 
     @cached_property
-    def _quadrature(self) -> tuple[Array, Array, Array]:
-        """Eigenvalues λ, the polynomial there, and weights w with tr f(S) ≈ Σ w·f(λ).
+    def _traces(self) -> list[float]:
+        """Those of S, of P·S, of V = P·S·P and of V², for the polynomial P and the true S."""
+        exposure, whitened = self._whitener.exposure, self._whitener(self._probes)
+        products = exposure @ self._times_sigma(exposure.T @ np.hstack([self._probes, whitened]))
+        plain, once = np.split(residualize(self._model.basis, products), 2, axis=1)
+        twice = self._whitener(once)
+        pairs = (self._probes, plain), (whitened, plain), (whitened, once), (twice, twice)
+        return [float(np.vdot(a, b)) / whitened.shape[1] for a, b in pairs]
 
-        Each product gives two Chebyshev moments, as 2·Tⱼ·Tₖ = Tⱼ₊ₖ + Tⱼ₋ₖ.
-        """
-        terms, products = self._whitener.terms(self._probes), []
-        now = next(terms)
-        for _ in range(_DEGREE // 2):
-            before, now = now, next(terms)
-            products += [np.vdot(before, before), np.vdot(before, now)]
-        moments = 2 * np.array(products) - np.tile(products[:2], _DEGREE // 2)
-        nodes = chebyshev.chebpts1(4 * _DEGREE)
-        density = (2 * chebyshev.chebval(nodes, moments) - moments[0]) / len(nodes)
-        values = np.maximum(self._whitener.eigenvalue(nodes), 0)
-        return values, self._whitener.at(nodes), density / self._probes.shape[1]
+    def _times_sigma(self, vectors: Array) -> Array:
+        """By the rough Σ, where that is as good as the true one and that takes long."""
+        return self._covariance.multiply(vectors) if self._sigma.adaptive else self._sigma @ vectors
 
-    def _orthogonal_whitener(self, power: float) -> tuple[Array, _Whitener]:
+    def _orthogonal_whitener(self, power: float) -> tuple[Array, Whitener]:
         """The c that makes z orthogonal to the other exposures, by Broyden's method.
 
         Each trial gives the c that would do so under its own polynomial P, which solves
@@ -180,18 +116,19 @@ class PolynomialInstruments(Instruments):
         plain = traces(self._probes)
         c: Array = np.linalg.solve(plain[:, 1:], plain[:, 0])
         if not (count and power):
-            return c, _Whitener(model, c, self._sigma, power)
+            return c, Whitener(model, c, self._sigma, power)
 
         trials, inverse = [], np.eye(count)
         move = before = 0 * c
         for _ in range(_C_TRIALS):
-            whitener = _Whitener(model, c, self._sigma, power)
-            whitened = whitener @ self._probes
+            whitener = Whitener(model, c, self._sigma, power)
+            whitened = whitener(self._probes, precise=True)
             products = traces(whitened)
             slope = products[:, 0] - products[:, 1:] @ c
-            scale = np.sqrt(np.diag(plain[:, 1:]) * np.vdot(whitened, whitener.times(whitened)))
+            weights = whitener.exposure.T @ whitened
+            scale = np.sqrt(np.diag(plain[:, 1:]) * np.vdot(weights, self._sigma @ weights))
             trials.append((np.abs(slope / scale).max(), c, whitener))
-            if trials[-1][0] < 5e-4:
+            if trials[-1][0] < _ORTHOGONAL[self._sigma.adaptive]:
                 break
             step = np.linalg.solve(products[:, 1:], slope)
             if (change := before - step) @ move > 0:
@@ -199,30 +136,3 @@ class PolynomialInstruments(Instruments):
             move, before = inverse @ step, step
             c = c + move
         return min(trials, key=lambda trial: trial[0])[1:]
-
-
-def _norm(values: Array, weights: Array, p: float) -> float:
-    """The norm dual to p of a matrix V with tr f(V) = Σ weights·f(values)."""
-    top, order = float(values.max()), conjugate(p)
-    return top if p == 1 else top * float(weights @ (values / top) ** order) ** (1 / order)
-
-
-def _lanczos_quadrature(
-    times: Callable[[Array], Array], probes: Array, steps: int
-) -> tuple[Array, Array]:
-    """Such values and weights from products with V, exact for powers below 2·steps."""
-    sizes = np.linalg.norm(probes, axis=0)
-    before, now, below = 0 * probes, probes / sizes, 0 * sizes
-    tridiagonal = np.zeros((len(sizes), steps + 1, steps + 1))
-    for step in range(steps):
-        rest = times(now) - below * before
-        tridiagonal[:, step, step] = dots(rest, now)
-        rest -= tridiagonal[:, step, step] * now
-        tridiagonal[:, step + 1, step] = below = np.linalg.norm(rest, axis=0)
-        before, now = now, rest / np.where(below > 0, below, 1)
-    values, vectors = np.linalg.eigh(tridiagonal[:, :steps, :steps])
-    return np.maximum(values, 0).ravel(), (sizes[:, None] * vectors[:, 0]).ravel() ** 2 / len(sizes)
-
-
-def _probes(size: int, count: int) -> Array:
-    return np.where(uniforms(0, slice(0, size), count) < 0.5, -1.0, 1.0)

@@ -176,7 +176,7 @@ def randomization_test(
     names, tested, studentized = analysis.model.names, analysis.place(of), statistic != "estimate"
     stated, observed = _stated_effects(null, names, tested), observe(analysis, assignment)
     estimate, under_null = _errors_under_null(observed, values, tested, stated)
-    scores = analysis.instruments.scores(under_null, roughly=True)
+    scores = analysis.instruments.scores(under_null)
     studentize = _Studentizer.of(analysis, scores, list(stated))
 
     weights = scores.weights

@@ -65,7 +65,7 @@ class Shocks:
 
     def centred(self, g: Array) -> Array:
         """The same, less their means."""
-        return self.values(g) - self.covariance.shock_means[:, None]
+        return self.values(g) - self.covariance.centres[:, None]
 
     def express(self, model: Model) -> Model:
         """A model of units, in terms of the shocks."""

@@ -232,9 +232,8 @@ class Problem(Summarized):
         self, q: Shares, constraints: Mapping[str, Constraint] | None = None, whole: bool = False
     ) -> Program:
         constraints = self._constraints if constraints is None else constraints
-        return build_program(
-            self._relaxed, self._units, constraints, q, "exact" if whole else self._blocks
-        )
+        blocks = "exact" if whole else self._blocks
+        return build_program(self._relaxed, self._units, constraints, q, blocks, bool(self._arms))
 
     @property
     def _model(self) -> Model:

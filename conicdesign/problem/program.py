@@ -10,6 +10,7 @@ from scipy import sparse
 
 from conicdesign.constraints.base import Constraint, Convex, blame
 from conicdesign.constraints.cones import Cones
+from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
@@ -50,7 +51,8 @@ class Program:
     exact
         Whether the split loses nothing.
     sparse
-        Whether the whole is one block, too large for dense algebra.
+        Whether the whole is one block, too large for dense algebra. Its bounds do without any
+        fixed counts, which the design keeps by ranking.
     allowances
         By how much each penalty's limits are loosened.
     cuts
@@ -154,7 +156,27 @@ class Program:
     @cached_property
     def blocks(self) -> list[Block]:
         """The blocks, with the constraints that lie within them. Upper bounds rest on these."""
+        if self.sparse:
+            return [Block(np.arange(len(self.labels)))]
         return self._split(self.rows, self.owners, self.priced)
+
+    @property
+    def ranked(self) -> list[str]:
+        """The constraints that ranking keeps."""
+        counts = [label for label, c in self.constraints.items() if isinstance(c, FixedCount)]
+        return counts if self.sparse else []
+
+    @cached_property
+    def strata(self) -> Array | None:
+        """Each shock's stratum, if there are such constraints and ranking can keep them all."""
+        counted = sparse.csr_array(self._counts.matrix)
+        if not self.ranked or np.any(counted.data != 1):
+            return None
+        narrow = counted[np.diff(counted.indptr) < np.count_nonzero(self.scale)]
+        if np.any(narrow.sum(axis=0) > 1):
+            return None
+        labels = narrow.T @ np.arange(1, 1 + narrow.shape[0])
+        return np.unique(labels, return_inverse=True)[1]
 
     @cached_property
     def rationed(self) -> list[Block]:
@@ -210,11 +232,15 @@ class Program:
             label, convex, places, self.variance * scale, price, penalty._floor, allowance
         )
 
-    def _require_listable(self) -> None:
-        """Only a list of assignments keeps counts, so a block too large for one is not solved."""
+    @property
+    def largest_counted(self) -> int:
+        """The size of the largest block with a count in it."""
         counted = self.labels[np.diff(self._counts.matrix.indptr) > 0]
-        size = np.bincount(self.labels)[counted].max(initial=0)
-        if size <= LISTED_SIZE:
+        return int(np.bincount(self.labels)[counted].max(initial=0))
+
+    def _require_listable(self) -> None:
+        """Here only a list of assignments keeps counts, so a block too large for one is refused."""
+        if (size := self.largest_counted) <= LISTED_SIZE:
             return
         for label, links in ask(self.constraints, "_links", self.scope, True):
             wide = np.diff(links.indptr).max(initial=0) > LISTED_SIZE
@@ -225,16 +251,17 @@ class Program:
                 )
             if wide and not len(self.constraints[label]._counts(self.scope)):
                 raise TooLargeError(
-                    f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and {label!r} "
-                    f"joins {size:,}. State it within smaller groups. A cap on a variance, as in "
-                    "Balance, can be shared among blocks instead, but only if it is above zero."
+                    f"Beside {label!r}, a fixed count takes blocks of up to {LISTED_SIZE:,} units, "
+                    f"and it joins {size:,}. State it within smaller groups. A cap on a variance, "
+                    "as in Balance, can be shared among blocks instead, if it is above zero."
                 )
         raise TooLargeError(
-            f"A fixed count takes blocks of up to {LISTED_SIZE:,} units, and this one joins "
-            f"{size:,}. Fix the count within smaller groups, as with FixedCount(villages) "
-            "(--strata), and if the network or the covariates connect those also set "
-            "blocks=villages (--blocks). State any other constraint but Balance within them "
-            "too. Or use the standard design complete(problem) (--method complete)."
+            f"This fixed count joins {size:,} units. Past {LISTED_SIZE:,} it needs p = 1 or 2, one "
+            "effect, one treatment, one set of strata, automatic blocks, and no other constraint "
+            "but a budget. Do without the rest, or fix the count within smaller groups, as with "
+            "FixedCount(villages) (--strata), and if the network or the covariates connect those "
+            "also set blocks=villages (--blocks). State any other constraint but Balance within "
+            "them too. Or use the standard design complete(problem) (--method complete)."
         )
 
     @cached_property

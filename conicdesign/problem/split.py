@@ -8,6 +8,7 @@ from scipy import sparse
 
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.correlation import Together
+from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.scope import Scope
 from conicdesign.constraints.share import sets_share
 from conicdesign.exposure.units import Units
@@ -28,6 +29,7 @@ def build_program(
     constraints: Mapping[str, Constraint],
     q: Shares,
     blocks: str | Array,
+    arms: bool,
 ) -> Program:
     """The problem at q. ``blocks`` is one of ``SPLITS``, or a label per unit."""
     scope, named = Scope._of(units, q), blocks if isinstance(blocks, str) else None
@@ -55,7 +57,14 @@ def build_program(
 
     lossless = components(indicator(exact).T, indicator(labels).T).max() == labels.max()
     program = Program(units, constraints, q, model, source, labels, bool(lossless))
-    large = named and model.goal.plain and model.p in (1, 2) and not model.fits(labels, DENSE_ORDER)
-    if large and all(sets_share(c) or isinstance(c, Together) for c in constraints.values()):
-        return replace(program, labels=0 * labels, exact=True, sparse=True)
-    return program
+    simple = all(
+        sets_share(c) or isinstance(c, Together | FixedCount) for c in constraints.values()
+    )
+    if not (named and simple and model.goal.plain and model.p in (1, 2)):
+        return program
+    whole = replace(program, labels=0 * labels, exact=True, sparse=True)
+    large = not model.fits(labels, DENSE_ORDER)
+    if not whole.ranked:
+        return whole if large else program
+    large |= program.largest_counted > LISTED_SIZE
+    return whole if large and not arms and whole.strata is not None else program

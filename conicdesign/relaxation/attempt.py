@@ -135,8 +135,8 @@ def _sparsely(
     problem: Problem, program: Program, settings: Settings
 ) -> tuple[Certificate, list[BlockReport]]:
     began = time.perf_counter()
-    weights, c = solve_sparse(program.model, settings)
-    factor, lower, upper = sparse_bounds(program.model, weights, c)
-    proof = Proof(program, [factor], [Multipliers(weights, np.zeros(0))], c)
+    dual, weights = solve_sparse(program.model, settings)
+    factor, lower, upper = sparse_bounds(dual, weights)
+    proof = Proof(program, [factor], [Multipliers(weights, np.zeros(0))], dual.c)
     found = certificate_of(problem, proof, lower, upper)
     return found, [BlockReport(len(weights), "dual", found.gap, time.perf_counter() - began)]

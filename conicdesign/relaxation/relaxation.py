@@ -10,8 +10,16 @@ import pandas as pd
 
 from conicdesign.certificates import prices
 from conicdesign.certificates.certificate import Certificate
-from conicdesign.certificates.factors import Factor, correlation_entries, correlation_rows
+from conicdesign.certificates.factors import (
+    Factor,
+    correlation_entries,
+    correlation_rows,
+    correlation_times,
+)
+from conicdesign.constraints.base import Measurement
+from conicdesign.constraints.share import sets_share
 from conicdesign.covariance import Covariance, CovarianceBlock
+from conicdesign.criterion.coins import bernoulli_variance
 from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.display import Summarized, span
 from conicdesign.linalg import Array, exponent
@@ -20,6 +28,11 @@ from conicdesign.problem.program import Program
 from conicdesign.relaxation.attempt import BlockReport, Means, attempt
 from conicdesign.relaxation.routes.base import Settings
 from conicdesign.tolerances import AUDITED
+
+_LITTLE_GAIN = 0.05
+"""Below this gain in effective sample size, optimising is hardly worth its trouble."""
+
+_NOT_MEASURED = Measurement(math.nan, math.nan, math.nan, math.nan, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +43,9 @@ class _Factored(CovarianceBlock):
 
     def covariance(self) -> Array:
         return np.outer(self.sd, self.sd) * correlation_rows(self.factor, slice(None))
+
+    def multiply(self, vectors: Array) -> Array:
+        return self.sd[:, None] * correlation_times(self.factor, self.sd[:, None] * vectors)
 
     def entries(self, first: Array, second: Array) -> Array:
         return self.sd[first] * self.sd[second] * correlation_entries(self.factor, first, second)
@@ -121,6 +137,30 @@ class Relaxation(Summarized):
         free = attempt(self.problem, program, Means(Settings(p, AUDITED), "dual"))[0].lower_bound
         return max(0.0, (free / self.objective) ** (1 / exponent(p)) - 1)
 
+    @cached_property
+    def possible_gain(self) -> float:
+        """The most that a design can gain in effective sample size over Bernoulli assignment.
+
+        0.5 is +50%. It is an estimate on a large network, and NaN for a range of p.
+        """
+        problem, program, bound = self.problem, self._program, self.certificate.variance_bound
+        if problem._orders or not bound:
+            return math.nan
+        return bernoulli_variance(problem._relaxed, program.means[program.source]) / bound - 1
+
+    @property
+    def _hardly_worth_it(self) -> tuple[str, ...]:
+        if not (gain := self.possible_gain) < _LITTLE_GAIN:
+            return ()
+        if not all(map(sets_share, self.problem.constraints)) and not self._program.ranked:
+            return ()  # The constraints may be what the design is wanted for.
+        simple = "complete" if self._program.ranked else "bernoulli"
+        simple = "stratified" if np.any(self._program.strata) else simple
+        return (
+            f"No design gains more than {max(gain, 0):.1%} in effective sample size here. The "
+            f"standard design {simple}(...) (--method {simple}) does about as well.",
+        )
+
     def covariance(self) -> pd.DataFrame:
         """Σ, with q(1−q) on the diagonal."""
         return self.problem._units.square(self._moments.dense())
@@ -138,8 +178,10 @@ class Relaxation(Summarized):
     @cached_property
     def _constraints(self) -> pd.DataFrame:
         problem, proof = self.problem, self.certificate._proof
-        rest = {k: c for k, c in problem._constraints.items() if k not in problem._caps}
+        apart = {*problem._caps, *proof.program.ranked}
+        rest = {k: c for k, c in problem._constraints.items() if k not in apart}
         found = prices.measure(rest, problem._units, self._program.q, self._moments)
+        found |= dict.fromkeys(proof.program.ranked, _NOT_MEASURED)
         for label, (effect, limit) in proof.program.caps.items():
             cap = problem._caps[label]
             found[label] = cap._at(cap.limit * proof.risks[effect] / limit)
@@ -147,12 +189,13 @@ class Relaxation(Summarized):
         return prices.as_table(measured).join(prices.shadow_prices(self.certificate))
 
     def _facts(self) -> dict[str, str]:
-        blocks, cost = self.blocks, self.certificate.cost
+        blocks, cost, gain = self.blocks, self.certificate.cost, self.possible_gain
         return {
             "objective": f"{self.objective:.7g}",
             "worst-case variance": f"{self.worst_case_variance:.5g}",
             **({"cost": f"{cost:.5g}"} if cost else {}),
             **({"largest regret": f"{self.regret:.4f}"} if self.problem._bests else {}),
+            **({} if math.isnan(gain) else {"gain over Bernoulli": f"at most {gain:+.0%}"}),
             "certified gap": f"{self.certificate.gap:.1e}",
             "p, q": f"{self.problem._p_text}, {span(self._program.q)}",
             "blocks": f"{len(blocks):,}, of up to {blocks['size'].max():,} units "
@@ -163,4 +206,4 @@ class Relaxation(Summarized):
         return self.constraints[["value", "lower", "upper", "meaning"]]
 
     def _notes(self) -> tuple[str, ...]:
-        return self.certificate._notes()
+        return self.certificate._notes() + self._hardly_worth_it

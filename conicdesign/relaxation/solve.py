@@ -88,7 +88,10 @@ def solve(
     means = Means(settings, solver_named(solver, solver_options), n_jobs)
     if isinstance(means.solver, Solver) and not means.solver.tunable and time_limit is not None:
         warn(f"time_limit (--time-limit) cannot stop {solver} midway. Give it its own option too.")
-    return solve_by(problem, means)
+    relaxation = solve_by(problem, means)
+    for note in relaxation._hardly_worth_it if relaxation._program.sparse else ():
+        warn(note)
+    return relaxation
 
 
 def solve_by(problem: Problem, means: Means, margin: float | None = None) -> Relaxation:

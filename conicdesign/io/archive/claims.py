@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from conicdesign.certificates.certificate import Certificate, certificate_of
-from conicdesign.certificates.factors import Factor
+from conicdesign.certificates.factors import correlation_times
 from conicdesign.certificates.proof import Proof
 from conicdesign.designs.arm_parts import Dealt, Nested, Staged
 from conicdesign.designs.design import Design
 from conicdesign.designs.exact import hull_limit
-from conicdesign.designs.gaussian import Gaussian, Rounded, SparseGaussian
+from conicdesign.designs.field import Field
+from conicdesign.designs.gaussian import Gaussian, Rounded
 from conicdesign.designs.parts import Exchangeable, Listed, Part, Shifted
+from conicdesign.designs.ranked import Ranked
 from conicdesign.display import span
 from conicdesign.errors import InputError
 from conicdesign.inference.analysis import Analysis
@@ -121,7 +123,7 @@ def _means(part: Part) -> Array | float:
         return part.mean if isinstance(part, Staged) else np.repeat(part.shares[1:], each)
     assert isinstance(part, Rounded | Shifted)
     some = np.arange(len(part.shocks))
-    some = some[:: 1 + len(some) // 200] if isinstance(part, SparseGaussian) else some
+    some = some[:: 1 + len(some) // 200] if isinstance(part, Field) else some
     if isinstance(part, Rounded):
         return part.q if np.allclose(part.latent_variances(some), 1, atol=AUDITED) else math.nan
     return part.q if np.array_equal(np.sort(part.places), some) else math.nan
@@ -258,26 +260,22 @@ def _draw_faults(design: Design, claimed: Certificate) -> Iterator[str]:
             continue
         part, probes = design._parts[at], np.sin(np.outer(1 + shocks, np.arange(1, 4)))
         part = part.fields[0] if isinstance(part, Nested) else part
-        if isinstance(part, Gaussian | SparseGaussian) and not len(proof.program.cuts):
-            drawn = _times(part._factor, probes)
+        strata = part.strata if isinstance(part, Ranked) else None
+        if not np.array_equal(np.array(strata), np.array(proof.program.strata)):
+            yield "do not keep the counts that the problem states"
+        if isinstance(part, Gaussian | Field) and not len(proof.program.cuts):
+            drawn = correlation_times(part._factor, probes)
         elif design.method == "exact":
             scale = proof.program.scale[shocks, None]
             drawn = part.multiply(probes / scale) / scale / proof.program.variance
         else:
             continue
         if not np.allclose(
-            drawn, _times(factor, probes), rtol=0, atol=AUDITED * len(shocks) ** 0.5
+            drawn, correlation_times(factor, probes), rtol=0, atol=AUDITED * len(shocks) ** 0.5
         ):
             yield "do not have the certified correlations"
     if design.method == "mixture" and {type(part) for part in design._parts} == {Gaussian}:
         yield "are rounded, and come from no list"
-
-
-def _times(factor: Factor, vectors: Array) -> Array:
-    """FF'·V."""
-    if isinstance(factor, np.ndarray):
-        return factor @ (factor.T @ vectors)
-    return factor @ factor.transposed_times(vectors)
 
 
 def _variance_check(design: Design, claimed: Certificate) -> Check:

@@ -19,8 +19,11 @@ from conicdesign.constraints.rows import Rows
 from conicdesign.constraints.spending import Spending
 from conicdesign.constraints.variance import MaxVariance
 from conicdesign.designs.arm_parts import Dealt, Nested, Staged
-from conicdesign.designs.gaussian import Gaussian, SparseGaussian
+from conicdesign.designs.field import Field
+from conicdesign.designs.first_field import SparseGaussian
+from conicdesign.designs.gaussian import Gaussian
 from conicdesign.designs.parts import Exchangeable, Listed, Shifted
+from conicdesign.designs.ranked import Ranked
 from conicdesign.io.archive.recorded import Recorded
 
 Record = dict[str, Any]
@@ -60,6 +63,8 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "SparseFactor": (SparseFactor, ("exposure", "basis", "scale", "inner", "idle")),
     "Gaussian": (Gaussian, ("shocks", "axes", "scales", "q")),
     "SparseGaussian": (SparseGaussian, ("shocks", "factor", "q")),
+    "Field": (Field, ("shocks", "factor", "q")),
+    "Ranked": (Ranked, ("shocks", "factor", "q", "strata")),
     "Listed": (Listed, ("shocks", "assignments", "weights")),
     "Exchangeable": (Exchangeable, ("shocks", "counts", "weights")),
     "Nested": (Nested, ("shocks", "axes", "scales", "shares")),

@@ -1,0 +1,150 @@
+"""(S + δ)^(−1/(p+1)) as a Chebyshev polynomial in a rough S, which is known by its products.
+
+Estimates on large networks rest on every number here.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from conicdesign.covariance import Covariance
+from conicdesign.designs.parts import Part
+from conicdesign.designs.stream import uniforms
+from conicdesign.linalg import Array, Sparse
+from conicdesign.operators import Matrix, Quadrature, by_columns
+from conicdesign.problem.model import Model
+from conicdesign.tolerances import RANK
+
+_DEGREE = 300
+_WRITTEN_OUT = 300
+_PEAKS = 24
+_POWER_STEPS = 6
+
+_RESOLUTION = {1.0: 25, 2.0: 11}
+"""By p, the degree that is enough, over the root of S's largest eigenvalue to its mean."""
+
+
+class RoughCovariance:
+    """Σ as an operator: its small blocks in one sparse matrix, and the large ones as they are."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self._large: list[Part] = []
+        size = len(covariance.shock_means)
+        pieces = [(covariance.coin_variances, np.arange(size), np.arange(size))]
+        for block in covariance.blocks:
+            if isinstance(block, Part) and (len(block.shocks) > _WRITTEN_OUT or block.adaptive):
+                self._large.append(block)
+            else:
+                down, across = np.meshgrid(block.shocks, block.shocks)
+                pieces.append((block.covariance().ravel(), down.ravel(), across.ravel()))
+        values, down, across = map(np.concatenate, zip(*pieces, strict=True))
+        self._small = Matrix(sparse.csr_array((values, (down, across)), shape=(size, size)))
+        self.adaptive = any(part.adaptive for part in self._large)
+
+    def __matmul__(self, vectors: Array) -> Array:
+        if self.adaptive:  # Such a part holds all shocks, in order.
+            return self._large[0].multiply_roughly(vectors)
+        product = self._small @ vectors
+        for part in self._large:
+            product[part.shocks] = part.multiply_roughly(vectors[part.shocks])
+        return product
+
+
+class Whitener:
+    """The polynomial in S = M·A·Σ·A'·M for one A = W − cU."""
+
+    def __init__(self, model: Model, c: Array, sigma: RoughCovariance, power: float) -> None:
+        self.exposure = sparse.csr_array(model.combined(c))
+        self._exposure, self._sigma, size = Matrix(self.exposure), sigma, model.shape[0]
+        thin = model.basis.nnz > np.prod(model.basis.shape) / 4
+        self._basis = Matrix(model.basis.toarray() if thin else model.basis)
+        self._peaks, self._heights = np.zeros((size, 0)), np.zeros(0)
+        if sigma.adaptive and model.p >= 2 and power and size > 10 * _PEAKS:
+            self._set_peaks_aside()
+        self._at_peaks = self._heights[:, None] ** -power
+        if sigma.adaptive:
+            values, weights = Quadrature.of(self.times, self._residual(probes(size, 2)), 40)
+            self._top, self._least = float(values.max()), float(values.min())
+            spread = math.sqrt(self._top * weights.sum() / (weights @ values))
+            degree = min(8 * math.ceil(_RESOLUTION.get(model.p, 25) * spread / 8), _DEGREE)
+        else:
+            whole = LinearOperator(
+                (size, size), lambda v: self.times(self._residual(np.c_[v])), dtype=float
+            )
+            self._top = float(eigsh(whole, 1, v0=probes(size, 1), tol=1e-4)[0][0])
+            self._least, degree = 0.0, _DEGREE
+        self._full, self._coarse = (self._series(d, power) for d in (degree, degree // 4 + 1))
+
+    def __call__(self, vectors: Array, *, coarse: bool = False, precise: bool = False) -> Array:
+        """Its product with columns that are free of the covariates."""
+        series = self._coarse if coarse else self._full
+        along = self._peaks.T @ vectors
+        rest = by_columns(
+            partial(self._sum, series), vectors - self._peaks @ along, precise=precise
+        )
+        return rest + self._peaks @ (self._at_peaks * along)
+
+    @property
+    def largest(self) -> float:
+        """The largest eigenvalue of S."""
+        return float(self._heights.max(initial=self._top))
+
+    @property
+    def largest_whitened(self) -> float:
+        """The largest eigenvalue of P·S·P."""
+        values = self._top * np.linspace(0, 1, 2_000) ** 2
+        return float(np.max(self._full(values) ** 2 * values))
+
+    def times(self, vectors: Array) -> Array:
+        """S·V for such columns, without the peaks."""
+        return self._residual(self._exposure @ (self._sigma @ (self._exposure.T @ vectors)))
+
+    def _set_peaks_aside(self) -> None:
+        """Hubs give S a few large eigenvalues. Whitening those by themselves lowers the degree."""
+        axes = self._residual(probes(len(self._peaks), _PEAKS))
+        for _ in range(_POWER_STEPS):
+            axes = np.linalg.qr(self.times(axes))[0]
+        heights, turn = np.linalg.eigh(axes.T @ self.times(axes))
+        if heights[-1] > 1.5 * heights[0] > RANK * heights[-1]:
+            self._peaks, self._heights = axes @ turn, heights
+            self._basis = Matrix(_joined(self._basis.double, self._peaks))
+
+    def _residual(self, vectors: Array) -> Array:
+        vectors -= self._basis @ (self._basis.T @ vectors)
+        return vectors
+
+    def _series(self, degree: int, power: float) -> chebyshev.Chebyshev:
+        """δ is as small as the degree allows, and as a rough S that dips below zero does."""
+        floor = max(self._top * (2 / degree) ** 2, -3 * self._least)
+        return chebyshev.Chebyshev.interpolate(
+            lambda value: (value + floor) ** -power,
+            degree if power else 0,
+            (-floor / 2, 1.01 * self._top),
+        )
+
+    def _sum(self, series: chebyshev.Chebyshev, vectors: Array) -> Array:
+        """By the recurrence Tₖ₊₁ = 2X·Tₖ − Tₖ₋₁, for X = shift + scale·S."""
+        (shift, scale), (first, *others) = map(float, series.mapparms()), series.coef.tolist()
+        total, before, now, factor = first * vectors, 0 * vectors, vectors, 1
+        for coefficient in others:
+            after = self.times(now)
+            after *= factor * scale
+            after += factor * shift * now
+            after -= before
+            total += coefficient * after
+            before, now, factor = now, after, 2
+        return total
+
+
+def _joined(basis: Array | Sparse, axes: Array) -> Array | Sparse:
+    dense = isinstance(basis, np.ndarray)
+    return np.hstack([basis, axes]) if dense else sparse.hstack([basis, axes], format="csr")
+
+
+def probes(size: int, count: int) -> Array:
+    """Fixed columns of random signs."""
+    return np.where(uniforms(0, slice(0, size), count) < 0.5, -1.0, 1.0)
