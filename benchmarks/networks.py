@@ -45,6 +45,16 @@ def heavy_tailed(size: int) -> Network:
     return Network(f"generated, {size:,} units, connected", exposure)
 
 
+def random_graph(size: int) -> Network:
+    """Connected, with about six neighbours each."""
+    rng = np.random.default_rng(0)
+    ring = np.column_stack([np.arange(size), np.roll(np.arange(size), 1)])
+    ends = np.vstack([ring, rng.integers(size, size=(2 * size, 2))])
+    links = sparse.csr_array((1.0 * (ends[:, 0] != ends[:, 1]), ends.T), (size, size))
+    exposure = cd.Exposure.from_matrix((links + links.T).sign(), normalize=True)
+    return Network(f"generated, {size:,} units, connected, no hubs", exposure)
+
+
 def dormitories() -> Network:
     """Nine of them, with unequal degrees and most friendships within one."""
     rng = np.random.default_rng(0)

@@ -23,11 +23,6 @@ class CovarianceBlock(ABC):
 
     shocks: Array
 
-    @property
-    def loose(self) -> bool:
-        """Whether its covariance is simulated."""
-        return False
-
     @abstractmethod
     def covariance(self) -> Array:
         """The dense matrix."""

@@ -18,6 +18,9 @@ _FEW = 2
 _WIDTH = 32
 """The columns that a thread takes at a time, so that they stay in its cache."""
 
+_SHORT = 2_000
+"""Up to this length, threads cost more than they save."""
+
 
 class Matrix:
     """A dense or sparse matrix that multiplies in the precision of the vectors it is given."""
@@ -58,7 +61,8 @@ def by_columns(product: Product, vectors: Array, *, precise: bool = False) -> Ar
         np.ascontiguousarray(vectors[:, span], dtype)
         for span in slices(count, min(_WIDTH, (count + 1) // 2))
     )
-    with parallel.single_threaded(), ThreadPoolExecutor(parallel.threads()) as pool:
+    threads = parallel.threads() if len(vectors) > _SHORT else 1
+    with parallel.single_threaded(), ThreadPoolExecutor(threads) as pool:
         return np.hstack(list(pool.map(product, pieces)), dtype=float)
 
 

@@ -36,7 +36,7 @@ class Hubs:
         memory.require(
             len(model.names) * (2 * self.entries + 2 * _PAIR_COST * pairs[cut]),
             f"The sparse route at p = 2 on {len(reached):,} units with so many hubs",
-            "Choose p = 1 (--p 1), or thin out the network.",
+            "Choose p = 1, or thin out the network.",
         )
 
     @cached_property

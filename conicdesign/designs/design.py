@@ -254,13 +254,19 @@ class Design(Summarized):
                 f"The design has in effect only {self._effective_assignments:.3g} distinct "
                 "assignments, too few for a test or an interval. A smaller p gives more."
             )
-        return (*notes, *self._drifting)
+        return (*notes, *self._costs_of_ranking)
 
     @property
-    def _drifting(self) -> tuple[str, ...]:
+    def _costs_of_ranking(self) -> tuple[str, ...]:
+        small = any(isinstance(part, Ranked) and part.loose for part in self._parts)
+        rough = (
+            "At p = 1, with counts fixed in such small strata, the worst-case variance and the "
+            "power are rough, and may flatter the design. Intervals hold. p = 2 avoids this.",
+        ) * (small and self.problem._p == 1)
         if (most := np.abs(self._drift).max()) < _NOTICEABLE:
-            return ()
+            return rough
         return (
+            *rough,
             f"Fixing the counts in such small strata moves probabilities of treatment by "
             f"{np.sqrt(np.mean(self._drift**2)):.3f} typically, and by up to {most:.3f}. Estimates "
             "allow for that. Larger strata, or treating half, avoid it.",

@@ -51,11 +51,15 @@ class Field(Rounded):
         _ = self._strong
 
     def multiply(self, vectors: Array) -> Array:
+        return self.multiply_smoothly(vectors)
+
+    def multiply_smoothly(self, vectors: Array) -> Array:
+        """Σ·V with nothing simulated, since noise in the entries would swell a norm."""
         return self._linear(vectors) + self._strong[0] @ vectors
 
     def multiply_roughly(self, vectors: Array) -> Array:
         if self._own_rest is None:
-            return Field.multiply(self, vectors)
+            return Field.multiply_smoothly(self, vectors)
         return self._linear(vectors) + self._own_rest.astype(vectors.dtype) * vectors
 
     def related(self, variances: Array) -> tuple[Array, Array, Array]:

@@ -38,7 +38,7 @@ class SparseGaussian(Field):
         return product
 
     def multiply_roughly(self, vectors: Array) -> Array:
-        return super().multiply(vectors)
+        return self.multiply_smoothly(vectors)
 
     @cached_property
     def _strong(self) -> tuple[Matrix, Sparse]:

@@ -10,6 +10,7 @@ from conicdesign.designs.lists import with_lists
 from conicdesign.designs.mixture import Effort
 from conicdesign.errors import (
     InputError,
+    TooLargeError,
     check_choice,
     deadline_after,
     warn,
@@ -76,6 +77,12 @@ def implement(
         )
     if method == "exact" and len(relaxation._program.cuts):
         raise InputError("The exact method needs no tightened certificate. Use solve(problem).")
+    if method in ("mixture", "exact") and relaxation._program.sparse:
+        raise TooLargeError(
+            "This network is too large for a list of assignments. Use method='gaussian' "
+            "(--method gaussian), which keeps its constraints, or split the problem with blocks= "
+            "(--blocks)."
+        )
     parallel.check_jobs(n_jobs)
     effort = Effort(n_jobs, deadline_after(time_limit))
     with parallel.threads_for(np.bincount(relaxation._program.labels).max()):
@@ -91,7 +98,7 @@ def implement(
             "The list was optimised under the problem's constraints alone, so it may break limits "
             "that only your Σ knows of. State them with Custom, or use method='gaussian'."
         )
-    for note in design._drifting:
+    for note in design._costs_of_ranking:
         warn(note)
     for label, how in design._broken.items():
         warn(

@@ -6,7 +6,6 @@ What it does to the probabilities, and in small strata to the covariance, is sim
 rounding of the same fields, so that only the few shocks that change add noise.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,13 +26,14 @@ from conicdesign.tolerances import NEGLIGIBLE, TINY
 _SEED = 3
 _PILOT = 32
 
-_LOOSE = 0.12
+_LOOSE = 0.08
 """Past this share of the variance in shocks that change, the projection alone is not enough."""
 
-_NOISE = {False: 0.014, True: 0.008}
-"""The simulation's error in an estimate, in standard errors, by whether the strata are loose."""
+_NOISE = 0.014, 0.005
+"""The relative error that the simulation may leave in an estimate, and in its standard error."""
 
-_MOST_DRAWS = 8_192
+_MOST_DRAWS, _MOST_BITS = 16_384, 3e8
+"""Past either the simulation of loose strata is cut short, though not below that of the drift."""
 
 _JITTER = 1e-6
 """Enough to break ties at random, whatever rounding has done to them."""
@@ -81,16 +81,21 @@ class Ranked(Field):
         _ = self._simulated if self.loose else self.drift
 
     def multiply(self, vectors: Array) -> Array:
-        projected = self._project(vectors, back=True)
-        product = super().multiply(projected)
         if not self.loose:
-            return self._project(product) + self._of_counts(vectors)
-        ranked, rounded = self._simulated[1:]
-        product -= self._sample_product(rounded, projected, 0)
+            return self.multiply_smoothly(vectors)
+        projected, (_, ranked, rounded) = self._project(vectors, back=True), self._simulated
+        product = super().multiply_smoothly(projected) - self._sample_product(rounded, projected, 0)
         return self._project(product) + self._sample_product(ranked, vectors, self.drift)
 
+    def multiply_smoothly(self, vectors: Array) -> Array:
+        product = super().multiply_smoothly(self._project(vectors, back=True))
+        return self._project(product) + self._of_counts(vectors)
+
     def multiply_roughly(self, vectors: Array) -> Array:
-        product = super().multiply_roughly(self._project(vectors, back=True))
+        """Ranking also splits shocks that are nearly tied, as if by noise of their own."""
+        projected, own = self._project(vectors, back=True), min(self._changing**2, 0.5)
+        product = (1 - own) * super().multiply_roughly(projected)
+        product += (own * self._variances[:, None]).astype(vectors.dtype) * projected
         return self._project(product) + self._of_counts(vectors)
 
     def covariance(self) -> Array:
@@ -106,16 +111,16 @@ class Ranked(Field):
 
     def variances(self, weights: Sparse) -> tuple[Array, Array]:
         """Those of a stratum's count, and of the total, are known exactly."""
-        local = sparse.csr_array(weights[:, self.shocks])
-        sizes, links = self._with_total(np.bincount(self.strata)), np.diff(local.indptr)
+        random = self._variances > 0
+        local = sparse.csr_array(weights[:, self.shocks] * random)
+        local.eliminate_zeros()
+        sizes, links = self._with_total(np.bincount(self.strata, random)), np.diff(local.indptr)
         inside = sparse.csr_array((local == 1) @ self._members.double.T)
         which = np.where(links == sizes[-1], -1, inside.argmax(axis=1))
         whole = np.where(which < 0, inside.sum(axis=1), inside.max(axis=1).toarray())
         fraction = self._mean_counts[which] % 1
-        values, (others,) = (
-            fraction * (1 - fraction),
-            np.nonzero((whole != links) | (links != sizes[which])),
-        )
+        values = fraction * (1 - fraction)
+        (others,) = np.nonzero((whole != links) | (links != sizes[which]))
         for span in slices(len(others), 4_000_000 // len(self.shocks)):
             columns = local[others[span]].toarray().T
             values[others[span]] = np.sum(columns * self.multiply(columns), axis=0)
@@ -168,7 +173,9 @@ class Ranked(Field):
 
     @property
     def _draws(self) -> int:
-        return min(8 * math.ceil(self._changing / _NOISE[self.loose] ** 2 / 8 + TINY), _MOST_DRAWS)
+        enough, precise = (self._changing / noise**2 for noise in _NOISE)
+        affordable = min(_MOST_DRAWS, _MOST_BITS / len(self.shocks)) * self.loose
+        return 8 * (1 + int(max(enough, min(precise, affordable)) / 8))
 
     @cached_property
     def _simulated(self) -> tuple[Array, Array, Array]:

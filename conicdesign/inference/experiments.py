@@ -10,8 +10,9 @@ that were drawn in place of their means, among the terms that can depend on each
 The first sees effects that are shared by neighbours, and the second noise that moves with exposure.
 """
 
+import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -153,4 +154,4 @@ class Experiments:
 
 def _mix(weights: Array, layers: Array | list[Array]) -> Array:
     """Σⱼ weightsⱼ·layersⱼ, where each draw has its own weights."""
-    return np.einsum("jd,jnd->nd", weights, layers)
+    return reduce(operator.iadd, map(np.multiply, weights, layers))

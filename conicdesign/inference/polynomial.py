@@ -19,8 +19,8 @@ from conicdesign.problem.model import Model
 _C_TRIALS = 8
 _LANCZOS_STEPS = 10
 
-_ORTHOGONAL = {False: 5e-4, True: 5e-3}
-"""The cosine with the other exposures that ends the search for c, by whether it is adaptive."""
+_ORTHOGONAL, _NEARLY_ORTHOGONAL = 5e-4, 5e-3
+"""The cosine with the other exposures that ends the search for c. Only p = 1 has a kink there."""
 
 
 class PolynomialInstruments(Instruments):
@@ -50,18 +50,15 @@ class PolynomialInstruments(Instruments):
 
     def scores(self, residuals: Array, *, roughly: bool = False) -> Scores:
         weights = self.adjoint(residuals, roughly=roughly)
+        multiply = self._sigma.__matmul__ if roughly else self._covariance.multiply
         columns = np.hstack(list(weights))
-        products = (
-            by_columns(self._sigma.__matmul__, columns)
-            if roughly
-            else self._covariance.multiply(columns)
-        )
+        products = by_columns(multiply, columns) if self._sigma.adaptive else multiply(columns)
         return Scores(weights, weights, np.array(np.split(products, len(weights), axis=1)))
 
     def variance_norm(self, combination: Array, p: float) -> float:
         def times(vectors: Array) -> Array:
             weights = np.tensordot(combination, self.adjoint(vectors), 1)
-            return np.tensordot(combination, self.apply(self._times_sigma(weights)), 1)
+            return np.tensordot(combination, self.apply(self._sigma.closely(weights)), 1)
 
         some = self._probes[:, : 2 if p == 1 else 4 + 10_000 // len(self._probes)]
         if p == 2:
@@ -75,7 +72,7 @@ class PolynomialInstruments(Instruments):
         p, (_, stage, _, squares) = self._model.p, self._traces
         if p == 2:
             norm = math.sqrt(squares)
-        elif p == 1 and not any(part.loose for part in self._covariance.blocks):
+        elif p == 1:
             norm = self._whitener.largest_whitened
         else:
             norm = self.variance_norm(np.eye(len(self._exposures))[0], p)
@@ -90,15 +87,11 @@ class PolynomialInstruments(Instruments):
     def _traces(self) -> list[float]:
         """Those of S, of P·S, of V = P·S·P and of V², for the polynomial P and the true S."""
         exposure, whitened = self._whitener.exposure, self._whitener(self._probes)
-        products = exposure @ self._times_sigma(exposure.T @ np.hstack([self._probes, whitened]))
+        products = exposure @ self._sigma.closely(exposure.T @ np.hstack([self._probes, whitened]))
         plain, once = np.split(residualize(self._model.basis, products), 2, axis=1)
         twice = self._whitener(once)
         pairs = (self._probes, plain), (whitened, plain), (whitened, once), (twice, twice)
         return [float(np.vdot(a, b)) / whitened.shape[1] for a, b in pairs]
-
-    def _times_sigma(self, vectors: Array) -> Array:
-        """By the rough Σ, where that is as good as the true one and that takes long."""
-        return self._covariance.multiply(vectors) if self._sigma.adaptive else self._sigma @ vectors
 
     def _orthogonal_whitener(self, power: float) -> tuple[Array, Whitener]:
         """The c that makes z orthogonal to the other exposures, by Broyden's method.
@@ -120,6 +113,7 @@ class PolynomialInstruments(Instruments):
 
         trials, inverse = [], np.eye(count)
         move = before = 0 * c
+        smooth = self._sigma.adaptive and model.p > 1
         for _ in range(_C_TRIALS):
             whitener = Whitener(model, c, self._sigma, power)
             whitened = whitener(self._probes, precise=True)
@@ -128,7 +122,7 @@ class PolynomialInstruments(Instruments):
             weights = whitener.exposure.T @ whitened
             scale = np.sqrt(np.diag(plain[:, 1:]) * np.vdot(weights, self._sigma @ weights))
             trials.append((np.abs(slope / scale).max(), c, whitener))
-            if trials[-1][0] < _ORTHOGONAL[self._sigma.adaptive]:
+            if trials[-1][0] < (_NEARLY_ORTHOGONAL if smooth else _ORTHOGONAL):
                 break
             step = np.linalg.solve(products[:, 1:], slope)
             if (change := before - step) @ move > 0:

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from conicdesign.covariance import Covariance
+from conicdesign.designs.field import Field
 from conicdesign.designs.parts import Part
 from conicdesign.designs.stream import uniforms
 from conicdesign.linalg import Array, Sparse
@@ -21,10 +22,13 @@ from conicdesign.tolerances import RANK
 
 _DEGREE = 300
 _WRITTEN_OUT = 300
-_PEAKS = 24
-_POWER_STEPS = 6
+_PEAKS = 32
+_POWER_STEPS = 8
 
-_RESOLUTION = {1.0: 25, 2.0: 11}
+_SHY = 0.98
+"""The peaks' directions are inexact. Whitened a little less, they cannot be the worst case."""
+
+_RESOLUTION = {1.0: 70, 2.0: 8}
 """By p, the degree that is enough, over the root of S's largest eigenvalue to its mean."""
 
 
@@ -53,6 +57,11 @@ class RoughCovariance:
             product[part.shocks] = part.multiply_roughly(vectors[part.shocks])
         return product
 
+    def closely(self, vectors: Array) -> Array:
+        """By a Σ that is good enough for norms, and takes linear time."""
+        part = self._large[0] if self.adaptive else None
+        return part.multiply_smoothly(vectors) if isinstance(part, Field) else self @ vectors
+
 
 class Whitener:
     """The polynomial in S = M·A·Σ·A'·M for one A = W − cU."""
@@ -63,21 +72,21 @@ class Whitener:
         thin = model.basis.nnz > np.prod(model.basis.shape) / 4
         self._basis = Matrix(model.basis.toarray() if thin else model.basis)
         self._peaks, self._heights = np.zeros((size, 0)), np.zeros(0)
-        if sigma.adaptive and model.p >= 2 and power and size > 10 * _PEAKS:
+        if sigma.adaptive and power and size > 10 * _PEAKS:
             self._set_peaks_aside()
-        self._at_peaks = self._heights[:, None] ** -power
+        self._at_peaks = _SHY * self._heights[:, None] ** -power
         if sigma.adaptive:
             values, weights = Quadrature.of(self.times, self._residual(probes(size, 2)), 40)
             self._top, self._least = float(values.max()), float(values.min())
             spread = math.sqrt(self._top * weights.sum() / (weights @ values))
-            degree = min(8 * math.ceil(_RESOLUTION.get(model.p, 25) * spread / 8), _DEGREE)
+            degree = min(8 * math.ceil(_RESOLUTION.get(model.p, 70) * spread / 8), _DEGREE)
         else:
             whole = LinearOperator(
                 (size, size), lambda v: self.times(self._residual(np.c_[v])), dtype=float
             )
             self._top = float(eigsh(whole, 1, v0=probes(size, 1), tol=1e-4)[0][0])
             self._least, degree = 0.0, _DEGREE
-        self._full, self._coarse = (self._series(d, power) for d in (degree, degree // 4 + 1))
+        self._full, self._coarse = (self._series(d, power) for d in (degree, degree // 8 + 2))
 
     def __call__(self, vectors: Array, *, coarse: bool = False, precise: bool = False) -> Array:
         """Its product with columns that are free of the covariates."""
@@ -106,11 +115,12 @@ class Whitener:
     def _set_peaks_aside(self) -> None:
         """Hubs give S a few large eigenvalues. Whitening those by themselves lowers the degree."""
         axes = self._residual(probes(len(self._peaks), _PEAKS))
-        for _ in range(_POWER_STEPS):
-            axes = np.linalg.qr(self.times(axes))[0]
-        heights, turn = np.linalg.eigh(axes.T @ self.times(axes))
-        if heights[-1] > 1.5 * heights[0] > RANK * heights[-1]:
-            self._peaks, self._heights = axes @ turn, heights
+        times = partial(by_columns, self.times, precise=True)
+        for _ in range(_POWER_STEPS // 2):
+            axes = np.linalg.qr(times(times(axes)))[0]
+        heights, turn = np.linalg.eigh(axes.T @ times(axes))
+        if heights[0] > RANK * heights[-1] and (clear := heights > np.pi / 2 * heights[0]).any():
+            self._peaks, self._heights = axes @ turn[:, clear], heights[clear]
             self._basis = Matrix(_joined(self._basis.double, self._peaks))
 
     def _residual(self, vectors: Array) -> Array:
@@ -119,7 +129,9 @@ class Whitener:
 
     def _series(self, degree: int, power: float) -> chebyshev.Chebyshev:
         """δ is as small as the degree allows, and as a rough S that dips below zero does."""
-        floor = max(self._top * (2 / degree) ** 2, -3 * self._least)
+        floor = max(
+            self._top * ((1.4 if self._sigma.adaptive else 2) / degree) ** 2, -3 * self._least
+        )
         return chebyshev.Chebyshev.interpolate(
             lambda value: (value + floor) ** -power,
             degree if power else 0,

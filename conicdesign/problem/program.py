@@ -251,9 +251,9 @@ class Program:
                 )
             if wide and not len(self.constraints[label]._counts(self.scope)):
                 raise TooLargeError(
-                    f"Beside {label!r}, a fixed count takes blocks of up to {LISTED_SIZE:,} units, "
-                    f"and it joins {size:,}. State it within smaller groups. A cap on a variance, "
-                    "as in Balance, can be shared among blocks instead, if it is above zero."
+                    f"Here a fixed count takes blocks of up to {LISTED_SIZE:,} units, and "
+                    f"{label!r} joins {size:,}. State it within smaller groups. A cap on a "
+                    "variance, as in Balance, can be shared among blocks if it is above zero."
                 )
         raise TooLargeError(
             f"This fixed count joins {size:,} units. Past {LISTED_SIZE:,} it needs p = 1 or 2, one "

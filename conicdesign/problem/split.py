@@ -63,8 +63,7 @@ def build_program(
     if not (named and simple and model.goal.plain and model.p in (1, 2)):
         return program
     whole = replace(program, labels=0 * labels, exact=True, sparse=True)
-    large = not model.fits(labels, DENSE_ORDER)
     if not whole.ranked:
-        return whole if large else program
-    large |= program.largest_counted > LISTED_SIZE
-    return whole if large and not arms and whole.strata is not None else program
+        return program if model.fits(labels, DENSE_ORDER) else whole
+    too_many = program.largest_counted > LISTED_SIZE
+    return whole if too_many and not arms and whole.strata is not None else program

@@ -72,15 +72,15 @@ def test_the_model_the_exact_design_and_the_tightened_bound_agree():
 
 @pytest.mark.parametrize("p", [1, 2])
 def test_the_sparse_route_takes_them(monkeypatch, p):
-    problem = cd.Problem(W, p=p, constraints=[cd.Budget(Q)])
+    problem = cd.Problem(W, p=p, intercept=False, constraints=[cd.Budget(Q)])
     dense = cd.implement(cd.solve(problem))
     monkeypatch.setattr(split, "DENSE_ORDER", 3)
     design = cd.implement(cd.solve(problem))
     assert design.certificate._proof.program.sparse
     assert cd.verify(design)
     np.testing.assert_allclose(design.covariance(), dense.covariance(), atol=1e-6)
-    moments = design._moments
-    np.testing.assert_allclose(moments.multiply(np.eye(12)), moments.dense(), atol=1e-6)
+    moments, faint = design._moments, 0.05**2 / (4 * np.pi * np.e)  # The most that is left out.
+    np.testing.assert_allclose(moments.multiply(np.eye(12)), moments.dense(), atol=1.1 * faint)
     assert_draws_match_moments(design, 4000)
 
 

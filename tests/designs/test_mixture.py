@@ -112,7 +112,7 @@ def test_large_blocks_are_refused_with_a_way_out():
     with pytest.raises(cd.TooLargeError, match="method='gaussian'"):
         optimal(cd.Problem(network, p=1, blocks="exact"), "mixture")
     with pytest.raises(cd.TooLargeError, match=r"FixedCount\(villages\)"):
-        cd.solve(cd.Problem(network, constraints=[cd.FixedCount()]))
+        cd.solve(cd.Problem(network, p=3, constraints=[cd.FixedCount()]))
 
 
 @pytest.mark.parametrize(("constraints", "most"), [([], 1.03), ([cd.FixedCount()], 1.04)])

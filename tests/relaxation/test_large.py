@@ -8,6 +8,8 @@ import pytest
 from scipy import sparse
 
 import conicdesign as cd
+from conicdesign import memory
+from conicdesign.certificates.entrywise import Hubs
 from conicdesign.problem import model, split
 from tests.relaxation.reference import assert_certified, network, objective, solved
 
@@ -84,3 +86,60 @@ def test_a_very_large_finite_p_goes_to_the_dual():
 def test_a_block_past_the_conic_size_goes_to_the_dual_with_its_constraints():
     relaxation = solved(network(210), cd.Balance(np.arange(210), 0.1), p=2.5)
     assert list(relaxation.blocks["solver"]) == ["dual"]
+
+
+@pytest.mark.filterwarnings("ignore:No design gains")
+@pytest.mark.parametrize("other", [None, "direct"])
+def test_hubs_are_summed_by_pairs_to_the_same_result(monkeypatch, other):
+    hubs = network(150) * (rng.random((150, 150)) < 0.05) + np.eye(150, k=1)
+    hubs[:3, 3:] = rng.random((3, 147)) / 8
+    problem = cd.Problem(hubs, other=other, covariates=pd.DataFrame(rng.normal(size=(150, 2))))
+    assert np.flatnonzero(~Hubs(problem._model).light).tolist() == [0, 1, 2]
+    dense = cd.solve(problem, solver="dual")
+    monkeypatch.setattr(split, "DENSE_ORDER", 10)
+    np.testing.assert_allclose(cd.solve(problem).covariance(), dense.covariance(), atol=1e-6)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_hub_takes_no_dense_matrix(p):
+    size = 12_000
+    links = sparse.lil_array(sparse.eye_array(size, k=1) + sparse.eye_array(size, k=-1)) / 2
+    links[0] = 1 / size
+    tracemalloc.start()
+    design = cd.implement(cd.solve(cd.Problem(links.tocsr(), p=p, other={})))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert design.certificate.gap < 1e-6
+    assert peak < 8 * size**2 / 10
+
+
+@pytest.mark.filterwarnings("ignore:No design gains")
+def test_ties_that_would_not_fit_are_refused_before_the_draw(monkeypatch):
+    size = 12_000
+    links = sparse.lil_array(sparse.eye_array(size, k=1) * (np.arange(size) < 3_000))
+    links[0] = 1 / size  # The hub alone is reached by three quarters of the units.
+    relaxation = cd.solve(cd.Problem(links.tocsr(), p=1, other={}))
+    monkeypatch.setattr(memory, "available", lambda: 1e9)
+    with pytest.raises(cd.TooLargeError, match="Together"):
+        cd.implement(relaxation)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("other", [None, "direct"])
+def test_the_most_that_can_be_gained_is_known_before_any_design(monkeypatch, p, other):
+    problem = cd.Problem(cd.village_network(1, 100)[0], p=p, other=other)
+    relaxation = cd.solve(problem, solver="dual")
+    coins = cd.evaluate(cd.bernoulli(problem)).worst_case_variance
+    assert relaxation.possible_gain == pytest.approx(
+        coins / relaxation.worst_case_variance - 1, rel=1e-4
+    )
+    monkeypatch.setattr("conicdesign.criterion.coins.DENSE_ORDER", 10)
+    assert cd.solve(problem, solver="dual").possible_gain == pytest.approx(
+        relaxation.possible_gain, abs=0.015
+    )
+
+
+def test_a_gain_that_is_not_worth_it_is_warned_of():
+    nearly_own = sparse.eye_array(3_000) + 0.1 * sparse.eye_array(3_000, k=1)
+    with pytest.warns(cd.ConicDesignWarning, match=r"No design gains more than 1\.\d%.*complete"):
+        cd.solve(cd.Problem(nearly_own, constraints=[cd.FixedCount()]))
