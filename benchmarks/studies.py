@@ -28,7 +28,7 @@ class Setting(NamedTuple):
     kinds: tuple[str, ...]
     per_share: int = 2
     slow: bool = False
-    """Whether each draw is whitened by a polynomial, so that only the hardest corner is run."""
+    """Whether each draw is whitened by a polynomial, so that only the hardest share is run."""
 
 
 class Study(NamedTuple):
@@ -86,6 +86,12 @@ KINDS: dict[str, Callable[[cd.Problem, pd.Series], cd.Design]] = {
     ),
     "a fifth missing": _with_attrition,
     "any treated": lambda problem, _: cd.bernoulli(problem),
+    "total ranked": lambda problem, _: _optimal(
+        problem, constraints=[*problem.constraints, cd.FixedCount()]
+    ),
+    "strata ranked": lambda problem, clusters: _optimal(
+        problem, constraints=[*problem.constraints, cd.FixedCount(clusters % 52)]
+    ),
     "some never treated": _with_eligibility,
     "money": _with_money,
     "three arms": lambda problem, _: _optimal(problem, **_arms(problem)),
@@ -152,7 +158,8 @@ def settings(data: Path | None) -> Iterator[Setting]:
         )
         groups = pd.Series(np.arange(size) % (size // 10))
         if size > 2_500:
-            yield Setting(name, problem, groups, ("Bernoulli",), 1, slow=True)
+            kinds = ("Bernoulli", "Gaussian, p=2", "total ranked", "strata ranked")
+            yield Setting(name, problem, groups, kinds, len(kinds), slow=True)
         else:
             yield Setting(name, problem, groups, _UNCLUSTERED)
     problem = cd.Problem(networks.bipartite(1_500, 250).exposure)
@@ -204,4 +211,5 @@ def outcomes(study: Study) -> dict[str, cd.OutcomeModel]:
         "unequal by unit": varying(pd.Series(range(len(ids)), ids)),
         "unequal by cluster": varying(clusters),
     }
-    return {name: models[name] for name in (("normal", "binary") if study.setting.slow else models)}
+    hardest = ("normal", "binary", "unequal by cluster")
+    return {name: models[name] for name in (hardest if study.setting.slow else models)}
