@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -16,9 +17,11 @@ from benchmarks import networks
 from benchmarks.harness import certified, table
 from conicdesign.covariance import Covariance, DenseBlock
 from conicdesign.designs.field import Field
+from conicdesign.designs.first_field import SparseGaussian
 from conicdesign.designs.ranked import Ranked
 from conicdesign.designs.stream import uniforms
 from conicdesign.inference import analysis
+from conicdesign.inference.instruments import Scores
 from conicdesign.linalg import slices
 from conicdesign.problem import split
 
@@ -31,6 +34,29 @@ def run(data: Path | None) -> None:
     header = ["network", "p", "q", "with", "variance over the minimax", "reported over true"]
     with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
         table([*header, "largest error in a standard error", "largest bias"], _rows(data))
+        table(["network", "p", "q", "largest error in a standard error"], _at_full_size(data))
+
+
+def _at_full_size(data: Path | None) -> Iterator[tuple[Any, ...]]:
+    """Here faint pairs are thinned out too. The truth is from a pass over all of them."""
+    each = networks.heavy_tailed(20_000), networks.random_graph(20_000), networks.marketplace()
+    for (name, exposure, _), (p, q) in product(
+        (networks.lastfm(data), *each), ((1, 0.5), (2, 0.1))
+    ):
+        design = cd.implement(certified(cd.Problem(exposure, p=p, constraints=[cd.Budget(q)])))
+        (part,), scores = design._parts, _scores(analysis.Analysis.of(design))
+        b = scores.weights[0]
+        true = np.sum(b * SparseGaussian(part.shocks, part.factor, q).multiply(b), axis=0)
+        yield name, p, q, f"{np.abs(np.sqrt(scores.covariance()[:, 0, 0] / true) - 1).max():.4f}"
+
+
+def _scores(used: analysis.Analysis) -> Scores:
+    """Those of errors that are independent, shared with neighbours, and growing with degree."""
+    links, rng = used.problem.exposure._weights.sign(), np.random.default_rng(0)
+    errors = [rng.normal(size=(links.shape[0], 4)), links @ rng.normal(size=(links.shape[1], 4))]
+    degree = links.sum(axis=1)[:, None]
+    residuals = used.residualize(np.hstack([*errors, np.log1p(degree), degree]))
+    return used.instruments.scores(residuals[:, residuals.any(axis=0)])
 
 
 def _rows(data: Path | None) -> Iterator[tuple[Any, ...]]:
@@ -76,11 +102,7 @@ def _errors(problem: cd.Problem) -> tuple[str, ...]:
     best = analysis.Analysis.of(replace(design, _moments=exact)).worst_case_variance()
     true = _variance_of_maps(problem, instruments.apply(np.eye(len(everyone))), sigma)
 
-    # Errors that are independent, shared with neighbours, and growing with degree.
-    links, rng = problem.exposure._weights.sign(), np.random.default_rng(0)
-    errors = [rng.normal(size=(links.shape[0], 4)), links @ rng.normal(size=(links.shape[1], 4))]
-    errors += [np.log1p(links.sum(axis=1))[:, None], links.sum(axis=1)[:, None]]
-    scores = instruments.scores(used._analysis.residualize(np.hstack(errors)))
+    scores = _scores(used._analysis)
     b = scores.weights[0]
     se = np.sqrt(np.sum(b * (sigma @ b), axis=0))
     off = np.sqrt(scores.covariance()[:, 0, 0]) / se - 1

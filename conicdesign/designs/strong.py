@@ -22,11 +22,11 @@ _WORK = 400
 _ANY_WORK = 2e7
 _STRIPE = 5e6
 
-_CUTS = np.append(0, np.e ** np.arange(-9, 0, 1 / np.pi))
-"""Scores below which to thin. None is a round number, with which weights could tie."""
+_CUTS = np.append(0, np.e ** np.arange(-9, -4, 1 / np.pi))
+"""Scores below which to thin, at most. None is a round number, with which weights could tie."""
 
 _KEPT = 0.5
-"""The least share of a shock's variance that thinning must leave, on average."""
+"""A row that thinning leaves less of is not scaled up in full."""
 
 
 def strong_correlations(factor: SparseFactor) -> Iterator[tuple[Array, Array, Array]]:
@@ -35,15 +35,15 @@ def strong_correlations(factor: SparseFactor) -> Iterator[tuple[Array, Array, Ar
     left, front, back = (step.double for step in (outer, *thin))
     if inner is not None:
         left, right = _thinned(left, sparse.csr_array(inner.double.T))
-        left = sparse.vstack([_above(s, 1e-3) for _, s in _product(left, right)], format="csr")
+        left = sparse.vstack([stripe for _, stripe in _product(left, right, 1e-3)], format="csr")
     left, _ = _thinned(left, left)
 
     # What the covariates take from R is H·front' + front·H'. The diagonal is then put right.
     half = left @ back.T - front @ (back @ back.T) / 2
     lengths = left.power(2).sum(axis=1) - 2 * np.sum(half * front, axis=1) + factor.idle**2
     scale = np.maximum(lengths, _KEPT) ** -0.5
-    for start, stripe in _product(left, left):
-        found = _above(stripe, STRONG * _KEPT).tocoo()
+    for start, stripe in _product(left, left, STRONG * _KEPT):
+        found = stripe.tocoo()
         down, across = found.row + start, found.col
         rho = found.data - np.einsum("nl,nl->n", half[down], front[across])
         rho -= np.einsum("nl,nl->n", front[down], half[across])
@@ -61,14 +61,8 @@ def _thinned(first: Sparse, second: Sparse) -> tuple[Sparse, Sparse]:
             np.bincount(m.indices[at], minlength=m.shape[1]).astype(float)
             for m, at in zip((first, second), kept, strict=True)
         ]
-        if (work := counts[0] @ counts[1]) <= _WORK * size + _ANY_WORK or cut > _KEPT / 20:
+        if counts[0] @ counts[1] <= _WORK * size + _ANY_WORK:
             break
-    memory.require(
-        work / 2 if work <= _WORK * size + _ANY_WORK else 8 * work,
-        f"Listing the strongly correlated pairs among {size:,} units",
-        "Units with the same neighbours, as around a hub, make them many. Merge those with "
-        "Together (--together), or thin out the network.",
-    )
     return _only(first, kept[0]), _only(second, kept[1])
 
 
@@ -78,15 +72,21 @@ def _scores(matrix: Sparse) -> Array:
     return np.abs(matrix.data) / (lengths * crowds[matrix.indices] + TINY)
 
 
-def _product(first: Sparse, second: Sparse) -> Iterator[tuple[int, Sparse]]:
-    """first·second', as stripes of about equal work, with their first rows."""
-    across = Matrix(sparse.csr_array(second.T)).double
+def _product(first: Sparse, second: Sparse, least: float) -> Iterator[tuple[int, Sparse]]:
+    """The entries of first·second' above ``least``, in stripes that follow their first rows."""
+    across, step = Matrix(sparse.csr_array(second.T)).double, 1 + first.shape[0] // 100
+    memory.require(
+        3.0 * step * _above(first[::step] @ across, least).nnz,
+        f"Listing the strongly correlated pairs among {first.shape[0]:,} units",
+        "Units with the same neighbours, as around a hub, make them many. Merge those with "
+        "Together (--together), or thin out the network.",
+    )
     done = np.append(0, np.cumsum(np.diff(across.indptr)[first.indices]))[first.indptr[:-1]]
     starts = np.unique(done // _STRIPE, return_index=True)[1].tolist()
     for start, stop in progress.steps(
         zip(starts, [*starts[1:], None], strict=True), "correlated pairs", len(starts)
     ):
-        yield start, first[start:stop] @ across
+        yield start, _above(first[start:stop] @ across, least)
 
 
 def _above(matrix: Sparse, size: float) -> Sparse:

@@ -30,7 +30,7 @@ class PolynomialInstruments(Instruments):
 
     def __init__(self, model: Model, covariance: Covariance, whitened: bool) -> None:
         self._model, self._covariance, self._sigma = model, covariance, RoughCovariance(covariance)
-        size = model.shape[0]
+        size, self._whitened = model.shape[0], whitened
         count = (4 if self._sigma.adaptive else 6) + 150_000 // size
         self._probes = residualize(model.basis, probes(size, count))
         self.c, self._whitener = self._orthogonal_whitener(whitened / (model.p + 1))
@@ -70,10 +70,8 @@ class PolynomialInstruments(Instruments):
     def objective(self) -> float:  # type: ignore[override]
         """(E[z'x]²/‖Var z‖)ᵃ, in the Schatten norm that is dual to p."""
         p, (_, stage, _, squares) = self._model.p, self._traces
-        if p == 2:
-            norm = math.sqrt(squares)
-        elif p == 1:
-            norm = self._whitener.largest_whitened
+        if p in (1, 2):
+            norm = self._whitener.largest_whitened if p == 1 else math.sqrt(squares)
         else:
             norm = self.variance_norm(np.eye(len(self._exposures))[0], p)
         return float(stage**2 / norm) ** exponent(p)
@@ -89,9 +87,11 @@ class PolynomialInstruments(Instruments):
         exposure, whitened = self._whitener.exposure, self._whitener(self._probes)
         products = exposure @ self._sigma.closely(exposure.T @ np.hstack([self._probes, whitened]))
         plain, once = np.split(residualize(self._model.basis, products), 2, axis=1)
-        twice = self._whitener(once)
-        pairs = (self._probes, plain), (whitened, plain), (whitened, once), (twice, twice)
-        return [float(np.vdot(a, b)) / whitened.shape[1] for a, b in pairs]
+        pairs = (self._probes, plain), (whitened, plain), (whitened, once)
+        traces = [float(np.vdot(a, b)) / whitened.shape[1] for a, b in pairs]
+        if self._model.p == 1 and self._whitened:  # V is then nearly a projection.
+            return [*traces, traces[-1] * self._whitener.largest_whitened]
+        return [*traces, float(np.sum(self._whitener(once) ** 2)) / whitened.shape[1]]
 
     def _orthogonal_whitener(self, power: float) -> tuple[Array, Whitener]:
         """The c that makes z orthogonal to the other exposures, by Broyden's method.

@@ -25,6 +25,9 @@ _WRITTEN_OUT = 300
 _PEAKS = 32
 _POWER_STEPS = 8
 
+_CLEAR = np.pi / 2
+"""The factor by which a peak stands above the rest."""
+
 _SHY = 0.98
 """The peaks' directions are inexact. Whitened a little less, they cannot be the worst case."""
 
@@ -72,11 +75,11 @@ class Whitener:
         thin = model.basis.nnz > np.prod(model.basis.shape) / 4
         self._basis = Matrix(model.basis.toarray() if thin else model.basis)
         self._peaks, self._heights = np.zeros((size, 0)), np.zeros(0)
-        if sigma.adaptive and power and size > 10 * _PEAKS:
-            self._set_peaks_aside()
-        self._at_peaks = _SHY * self._heights[:, None] ** -power
         if sigma.adaptive:
-            values, weights = Quadrature.of(self.times, self._residual(probes(size, 2)), 40)
+            values, weights = self._spectrum()
+            few = weights @ (values > values.max() / _CLEAR) < 10 * _PEAKS < size
+            if power and few and self._set_peaks_aside():
+                values, weights = self._spectrum()
             self._top, self._least = float(values.max()), float(values.min())
             spread = math.sqrt(self._top * weights.sum() / (weights @ values))
             degree = min(8 * math.ceil(_RESOLUTION.get(model.p, 70) * spread / 8), _DEGREE)
@@ -86,6 +89,7 @@ class Whitener:
             )
             self._top = float(eigsh(whole, 1, v0=probes(size, 1), tol=1e-4)[0][0])
             self._least, degree = 0.0, _DEGREE
+        self._at_peaks = _SHY * self._heights[:, None] ** -power
         self._full, self._coarse = (self._series(d, power) for d in (degree, degree // 8 + 2))
 
     def __call__(self, vectors: Array, *, coarse: bool = False, precise: bool = False) -> Array:
@@ -112,16 +116,20 @@ class Whitener:
         """S·V for such columns, without the peaks."""
         return self._residual(self._exposure @ (self._sigma @ (self._exposure.T @ vectors)))
 
-    def _set_peaks_aside(self) -> None:
+    def _spectrum(self) -> Quadrature:
+        return Quadrature.of(self.times, self._residual(probes(len(self._peaks), 2)), 40)
+
+    def _set_peaks_aside(self) -> bool:
         """Hubs give S a few large eigenvalues. Whitening those by themselves lowers the degree."""
         axes = self._residual(probes(len(self._peaks), _PEAKS))
         times = partial(by_columns, self.times, precise=True)
         for _ in range(_POWER_STEPS // 2):
             axes = np.linalg.qr(times(times(axes)))[0]
         heights, turn = np.linalg.eigh(axes.T @ times(axes))
-        if heights[0] > RANK * heights[-1] and (clear := heights > np.pi / 2 * heights[0]).any():
+        if heights[0] > RANK * heights[-1] and (clear := heights > _CLEAR * heights[0]).any():
             self._peaks, self._heights = axes @ turn[:, clear], heights[clear]
             self._basis = Matrix(_joined(self._basis.double, self._peaks))
+        return bool(len(self._heights))
 
     def _residual(self, vectors: Array) -> Array:
         vectors -= self._basis @ (self._basis.T @ vectors)
