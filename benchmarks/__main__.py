@@ -19,6 +19,7 @@ SECTIONS = (
     "scale",
     "efficiency",
     "coverage",
+    "analyses",
     "size",
     "paper",
 )

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from conicdesign.cli import analysis, design, planning
+from conicdesign.cli import analysis, checks, design, field, planning, power
 
 
 class _Commands(click.Group):
@@ -50,11 +50,14 @@ def main() -> None:
 for command in (
     planning.demo,
     design.design,
-    analysis.draw,
-    analysis.estimate,
-    analysis.verify,
     planning.compare,
-    planning.power,
+    power.power,
+    power.simulate,
     planning.report,
+    field.draw,
+    field.verify,
+    checks.balance,
+    checks.attrition,
+    analysis.estimate,
 ):
     main.add_command(command)

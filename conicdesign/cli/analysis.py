@@ -1,7 +1,7 @@
-"""The commands that use a saved design in the field: draw, estimate and verify."""
+"""``conicdesign estimate``."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Hashable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ import click
 from click import option
 
 import conicdesign as cd
+from conicdesign.cli.combinations import parse_combinations
 from conicdesign.cli.common import (
     FILE,
     SEED,
@@ -23,53 +24,15 @@ from conicdesign.cli.common import (
     named_files,
     p_of,
     reads_files,
-    say,
+    results_option,
+    shown,
+    treatment_option,
     vcov_option,
-    warn_of_unused,
 )
 from conicdesign.errors import InputError
 
 if TYPE_CHECKING:
     from conicdesign.io.files import Files
-
-_treatment = option(
-    "--treatment", metavar="COLUMN", help="In the assignment file. Default: treated, or arm."
-)
-
-
-@command
-@archive_argument
-@option("--seed", type=SEED, required=True, help="A whole number, fixed before you look.")
-@option("--out", type=FILE, required=True, help="A .csv, .tsv, .xlsx, .dta or .parquet file.")
-@force_option
-def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
-    """Draw the assignment, as columns unit and treated, or arm.
-
-    Draw once. Put the seed and the fingerprint in your pre-analysis plan.
-
-    \b
-    Example:
-      conicdesign draw design.zip --seed 20260701 --out assignment.csv
-    """
-    design = cd.load(archive)
-    g = design.draw(seed)
-    cd.write_table(g, out, force=force)
-    for note in design._notes():
-        say(f"Note: {note}")
-    arms = {arm: (g == arm).sum() for arm in design.problem.arms or ()}
-    treated = sum([*arms.values()][1:]) if arms else g.sum()
-    by_arm = f" ({', '.join(f'{arm} {n:,}' for arm, n in arms.items())})" * bool(arms)
-    data = {
-        "seed": seed,
-        "fingerprint": design.fingerprint,
-        "n_treated": treated,
-        "n_units": len(g),
-    }
-    return Result(
-        f"Treated:     {treated:,} of {len(g):,}{by_arm}\nSeed:        {seed}\n"
-        f"Fingerprint: {design.fingerprint}",
-        data | ({"arms": arms} if arms else {}),
-    )
 
 
 @command
@@ -77,7 +40,7 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
 @option("--assignment", type=FILE, required=True, help="The file that draw wrote, or your own.")
 @option("--outcomes", type=FILE, required=True, help="A table with a row per outcome unit.")
 @option("--outcome", multiple=True, metavar="COLUMN", help="Repeatable. Default: outcome.")
-@_treatment
+@treatment_option
 @option("--covariate", multiple=True, metavar="COLUMN", help="A further numeric control.")
 @option("--fixed-effect", multiple=True, metavar="COLUMN", help="A further categorical one.")
 @option("--fill-blanks", is_flag=True, help="Fill their blanks, and add an indicator for them.")
@@ -105,6 +68,18 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
     default=None,
     help="Control for each exposure's mean.",
 )
+@option("--by", metavar="COLUMN", help="Effects by subgroup, and their differences.")
+@option(
+    "--takeup",
+    metavar="COLUMN",
+    help="The treatment received, in the assignment file or else in that of the outcomes.",
+)
+@option(
+    "--combine",
+    multiple=True,
+    metavar="NAME=SUM",
+    help="A linear combination, such as total=spillover+0.5*direct. Repeatable.",
+)
 @vcov_option
 @option("--level", type=float, default=0.95, help="Of the intervals. Default 0.95.")
 @option("--test-draws", type=int, metavar="N", help="Add a randomisation test of N draws.")
@@ -116,6 +91,7 @@ def draw(archive: Path, seed: int, out: Path, force: bool) -> Result:
     help="What it ranks. Default: studentized.",
 )
 @option("--instruments", type=FILE, help="Also write the exposures and instruments to this file.")
+@results_option
 @force_option
 @jobs_option
 @reads_files
@@ -126,9 +102,10 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
     Examples:
       conicdesign estimate design.zip --assignment assignment.csv --outcomes survey.csv
       conicdesign estimate design.zip --assignment assignment.csv --outcomes survey.dta \\
-          --outcome takeup --drop-missing --test-draws 1999 --seed 1
+          --outcome income --outcome debt --by sex --drop-missing --test-draws 1999 --seed 1 \\
+          --out table.tex
     """
-    from conicdesign.io import results, study
+    from conicdesign.io import publish, results, study
 
     if (given["test_draws"] is None) != (given["seed"] is None):
         raise InputError("A randomisation test needs both --test-draws and --seed.")
@@ -136,6 +113,12 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
         if given[flag] is not None and given["seed"] is None:
             raise InputError(
                 f"--{flag} is for the randomisation test. Add --test-draws and --seed."
+            )
+    if given["out"] is not None:
+        publish.check_results_path(given["out"], force=given["force"])
+        if given["null"]:
+            raise InputError(
+                "The table of --out has tests of no effect. Leave out --null or --out."
             )
     design = cd.load(archive)
     problem = design.problem
@@ -169,123 +152,117 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
             lambda data: data[problem._outcomes.find(data.index) >= 0],
         ),
         "exposure": cd.AnyTreated(problem.exposure) if given["any_treated"] else None,
+        "by": given["by"] and results.labels_of(problem, files, outcomes, given["by"]),
+        "takeup": given["takeup"]
+        and results.takeup_of(problem, files, (given["assignment"], outcomes), given["takeup"]),
     }
     files.check_used()
-    texts, data = [], {}
     fits = cd.estimate(design, g, y, vcov=given["vcov"], **model)
-    tables = fits.tidy(level)
-    for name, fit in fits.items():
-        table = tables.loc[name]
-        texts.append(
-            f"{name}: {fit.n_units:,} units, {100 * level:g}% intervals\n"
-            f"{table.to_string(float_format='{:.5g}'.format)}"
+    effects = fits.coef.index.tolist()
+    combinations = parse_combinations(given["combine"], effects)
+    fits.tidy(level)  # It warns of what is doubtful.
+    reports = {name: _estimated(fit, combinations, level) for name, fit in fits.items()}
+    tests = {}
+    if given["seed"] is not None:
+        test = partial(
+            _tests_by_outcome,
+            design,
+            g,
+            y,
+            statistic=given["statistic"] or "studentized",
+            draws=given["test_draws"],
+            seed=given["seed"],
+            n_jobs=given["jobs"],
+            **model,
         )
-        texts += fit._unbounded(level)
-        unbounded = (table.upper - table.lower).map(math.isinf)
-        data[name] = {**table.to_dict(), "unbounded": unbounded, "n_units": fit.n_units}
-        if len(problem.arms or ()) > 2:
-            contrasts = fit.contrasts()._table(level)
-            texts.append(contrasts.rename_axis("contrast").to_string(float_format="{:.5g}".format))
-            data[name]["contrasts"] = contrasts.to_dict()
-        if given["seed"] is not None:
-            test = partial(
-                cd.randomization_test,
-                design,
-                g,
-                y[name],
-                statistic=given["statistic"] or "studentized",
-                draws=given["test_draws"],
-                seed=given["seed"],
-                n_jobs=given["jobs"],
-                **model,
-            )
-            joint = len(table) > 1 and given["statistic"] != "estimate"
-            text, data[name]["randomization"] = _tested(
-                test, list(table.index), given["null"] or 0.0, level, joint=joint
-            )
+        null = given["null"] or 0.0
+        tests = {effect: test(null=null, of=effect) for effect in effects}
+        jointly = len(effects) > 1 and given["statistic"] != "estimate"
+        joint = test(null=dict.fromkeys(effects, null)) if jointly else None
+        for name, (texts, data) in reports.items():
+            text, data["randomization"] = _tested(name, tests, joint, level)
             texts.append(text)
     if given["instruments"] is not None:
-        cd.write_table(
-            results.iv_table(design, g, y, model), given["instruments"], force=given["force"]
+        cd.write_table(results.iv_table(fits), given["instruments"], force=given["force"])
+    if given["out"] is not None:
+        found = [each if len(each) > 1 else next(iter(each.values())) for each in tests.values()]
+        cd.write_results(
+            fits, given["out"], combine=combinations, tests=found, level=level, force=given["force"]
         )
-    return Result("\n\n".join(texts), data.popitem()[1] if len(data) == 1 else {"outcomes": data})
+    by_outcome = {name: data for name, (_, data) in reports.items()}
+    return Result(
+        "\n\n".join(text for texts, _ in reports.values() for text in texts),
+        by_outcome.popitem()[1] if len(reports) == 1 else {"outcomes": by_outcome},
+    )
+
+
+def _estimated(
+    fit: "cd.Estimate", combinations: dict[str, dict[str, float]], level: float
+) -> tuple[list[str], dict[str, Any]]:
+    """One outcome's tables, as paragraphs and as data."""
+    table = fit._table(level)
+    texts = [
+        f"{fit._outcome}: {fit.n_units:,} units, mean {fit.mean:.5g}, {100 * level:g}% intervals\n"
+        + shown(table),
+        *fit._unbounded(level),
+    ]
+    unbounded = (table.upper - table.lower).map(math.isinf)
+    data = {**table.to_dict(), "unbounded": unbounded, "n_units": fit.n_units, "mean": fit.mean}
+    further = {
+        key: fit.combine(named)._table(level).rename_axis(key.removesuffix("s"))
+        for key, named in (("contrasts", fit._contrasts), ("combinations", combinations))
+        if named
+    }
+    if fit.first_stage is not None:
+        further["first_stage"] = fit._own_stages(level).rename_axis("first stage")
+    return [*texts, *map(shown, further.values())], data | {
+        k: t.to_dict() for k, t in further.items()
+    }
+
+
+def _tests_by_outcome(
+    design: "cd.Design", g: Any, y: Any, **options: Any
+) -> "cd.RandomizationTests":
+    found = cd.randomization_test(design, g, y, **options)
+    return found if y.shape[1] > 1 else cd.RandomizationTests({y.columns[0]: found})
 
 
 def _tested(
-    test: "Callable[..., cd.RandomizationTest]",
-    effects: list[str],
-    null: float,
+    outcome: Hashable,
+    tests: dict[str, "cd.RandomizationTests"],
+    joint: "cd.RandomizationTests | None",
     level: float,
-    *,
-    joint: bool,
 ) -> tuple[str, dict[str, Any]]:
     """The test of each effect, and perhaps of all at once. The first one's keys stand on top."""
-    from conicdesign.inference.randomization import interval_text
+    from conicdesign.inference.tested import interval_text
+
+    def pvalues(family: "cd.RandomizationTests") -> tuple[str, dict[str, Any]]:
+        test = family[outcome]
+        text, data = (
+            f"p-value {test.pvalue:.4g}",
+            {"pvalue": test.pvalue, "hypothesis": test.hypothesis},
+        )
+        if len(family) == 1:
+            return text, data
+        adjusted = family.adjusted[outcome]
+        return f"{text} ({adjusted:.4g} adjusted for {len(family)} outcomes)", data | {
+            "adjusted": adjusted
+        }
 
     lines, found = [], {}
-    for effect in effects:
-        result = test(null=null, of=effect)
-        lower, upper = result.confint(level).iloc[0]
+    for effect, family in tests.items():
+        (text, own), (lower, upper) = pvalues(family), family[outcome].confint(level).iloc[0]
         lines += [
-            f"Randomisation test of {effect}: p-value {result.pvalue:.4g}, interval "
-            f"{interval_text(lower, upper)}.",
-            f"  {result.hypothesis}",
+            f"Randomisation test of {effect}: {text}, interval {interval_text(lower, upper)}.",
+            f"  {own['hypothesis']}",
         ]
-        ends = {"lower": lower, "upper": upper, "unbounded": math.isinf(upper - lower)}
-        found[effect] = {"pvalue": result.pvalue, **ends, "hypothesis": result.hypothesis}
-    data = {**found[effects[0]], "effects": found}
-    if joint:
-        result = test(null=dict.fromkeys(effects, null))
-        lines += [f"Joint test: p-value {result.pvalue:.4g}.", f"  {result.hypothesis}"]
-        data["joint"] = {"pvalue": result.pvalue, "hypothesis": result.hypothesis}
+        found[effect] = own | {
+            "lower": lower,
+            "upper": upper,
+            "unbounded": math.isinf(upper - lower),
+        }
+    data = {**next(iter(found.values())), "effects": found}
+    if joint is not None:
+        text, data["joint"] = pvalues(joint)
+        lines += [f"Joint test: {text}.", f"  {joint[outcome].hypothesis}"]
     return "\n".join(lines), data
-
-
-@command
-@archive_argument
-@option("--assignment", type=FILE, help="With --seed: check that this is the draw.")
-@option("--seed", type=SEED)
-@_treatment
-@option("--fingerprint", help="Check that this is the design that was registered.")
-@option("--export", type=FILE, help="Also write the proof as NumPy arrays, such as proof.npz.")
-@force_option
-@reads_files
-def verify(
-    files: "Files",
-    archive: Path,
-    assignment: Path | None,
-    treatment: str | None,
-    export: Path | None,
-    force: bool,
-    **claims: Any,
-) -> Result:
-    """Check a design's archive, its certificate and its draw.
-
-    The bounds are worked out again from the data, without a solver. The exit status is 0 only
-    if every check passes.
-
-    \b
-    Example:
-      conicdesign verify design.zip --assignment assignment.csv --seed 20260701
-    """
-    from conicdesign.io.results import assignment_of
-
-    design = cd.load(archive)
-    g = None if assignment is None else assignment_of(design.problem, files, assignment, treatment)
-    files.check_used()
-    if g is None:
-        warn_of_unused(["treatment"], "there is no --assignment")
-    result = cd.verify(design, g=g, **claims)
-    if export is None:
-        warn_of_unused(["force"], "there is no --export")
-    elif design.certificate is None:
-        raise InputError(f"A {design.method} design has no proof to export. Leave out --export.")
-    else:
-        design.certificate.export(export, force=force)
-    data = {
-        "passed": result.passed,
-        "fingerprint": result.fingerprint,
-        "checks": result.checks,
-        "notes": result.notes,
-    }
-    return Result(str(result), data, failed=not result)

@@ -38,6 +38,12 @@ vcov_option = click.option(
     default="robust",
     help="The interval: robust (the default), or design for the paper's Theorem 2.",
 )
+treatment_option = click.option(
+    "--treatment", metavar="COLUMN", help="In the assignment file. Default: treated, or arm."
+)
+results_option = click.option(
+    "--out", type=FILE, help="Also write the table, as .tex, .xlsx, .csv or .dta."
+)
 jobs_option = click.option("--jobs", type=int, help="Parallel workers; -1 for all cores.")
 
 
@@ -233,3 +239,8 @@ def named_values(pairs: Iterable[str], flag: str) -> dict[str, Any]:
             with suppress(ValueError, ZeroDivisionError):
                 values[name] = number(text)
     return values
+
+
+def shown(table: Any) -> str:
+    """A table of results as text."""
+    return table.to_string(float_format="{:.5g}".format, na_rep="").replace("<NA>", "    ")

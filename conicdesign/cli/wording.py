@@ -19,6 +19,6 @@ def in_flags(message: str, flags: Collection[str] = ()) -> str:
 
     def flag_of(match: re.Match[str]) -> str:
         flag = f"--{_OTHER_NAMES.get(match[1], match[1].replace('_', '-'))}"
-        return flag if flag in flags else match[1]
+        return next((each for each in (flag, f"--{match[1]}") if each in flags), match[1])
 
     return _REFUSED.sub(flag_of, _BOTH.sub(r"\1", message))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from conicdesign.criterion.objective import worst_case_variance
 from conicdesign.criterion.replies import least_variances
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.stream import Stream
-from conicdesign.errors import InputError, listing
+from conicdesign.errors import InputError
+from conicdesign.inference.effects import Effects
 from conicdesign.inference.formula import NonlinearExposure
 from conicdesign.inference.instruments import CellInstruments, Instruments, WeightedInstruments
 from conicdesign.inference.polynomial import PolynomialInstruments
@@ -40,7 +42,7 @@ class Analysis:
     """How an experiment is analysed.
 
     ``problem`` is the design's, but for what the analyst has changed. Its ``numbers`` are in
-    terms of units, on the outcome units in ``rows``.
+    terms of units, on the outcome units in ``rows``. Those stand for the ``population``.
     """
 
     problem: Problem
@@ -48,6 +50,7 @@ class Analysis:
     shocks: Shocks
     rows: Array
     whitened: bool
+    population: Array
 
     @classmethod
     def of(
@@ -58,6 +61,7 @@ class Analysis:
         exposure: Any = None,
         covariates: Any = None,
         rows: Array | None = None,
+        population: Array | None = None,
         **changes: Any,
     ) -> "Analysis":
         """The analysis with these options, and those ``changes`` to the problem that are not None.
@@ -73,7 +77,8 @@ class Analysis:
         if rows is not None and isinstance(changes.get("errors"), pd.Series | Mapping):
             changes["errors"] = _needed_for(rows, design.problem, changes["errors"])
         problem = _changed(design.problem, changes)
-        kept = np.arange(len(problem.outcome_units)) if rows is None else rows
+        everyone = np.arange(len(problem.outcome_units))
+        kept, population = (everyone if some is None else some for some in (rows, population))
         as_planned = problem is design.problem and covariates is None and rows is None
         key = bool(whiten), exposure
         remembered = as_planned and (exposure is None or isinstance(exposure, NonlinearExposure))
@@ -93,15 +98,15 @@ class Analysis:
             shocks = FormulaShocks(design, exposure, kept, bool(problem.other))
         numbers = problem._numbers
         if covariates is not None or rows is not None:
-            numbers = numbers_of(problem, covariates, rows)
+            numbers = numbers_of(problem, covariates, rows, population)
         uneven = any(np.ptp(arm.means) for arm in design._by_arm) or np.ndim(problem._share.q)
         if problem.expected_exposure and (exposure is not None or uneven):
             model = numbers.model
             means = [w @ shocks.covariance.shock_means for w in shocks.express(model).exposures]
             if problem._share.purse:  # These are the controls that the design was made for.
                 means += [w.sum(axis=1) for w in model.exposures]
-            numbers = numbers_of(problem, covariates, rows, np.column_stack(means))
-        analysis = cls(problem, numbers, shocks, kept, bool(whiten))
+            numbers = numbers_of(problem, covariates, rows, population, np.column_stack(means))
+        analysis = cls(problem, numbers, shocks, kept, bool(whiten), population)
         return design._analyses.setdefault(key, analysis) if remembered else analysis
 
     @property
@@ -125,15 +130,17 @@ class Analysis:
         same = p == self.model.p and not self.model.goal.orders
         return self if same else replace(self, numbers=self.numbers._replace(model=model))
 
-    def place(self, effect: str | None) -> int:
-        """The position of an effect among the model's. None stands for the first."""
-        if effect is None:
-            return 0
-        if effect not in self.model.names:
-            raise InputError(
-                f"The model has no effect {effect!r}. Choose among {listing(self.model.names)}."
-            )
-        return self.model.names.index(effect)
+    @property
+    def effects(self) -> Effects:
+        """Those that are estimated."""
+        problem = self.problem
+        arms = problem._arms.names[1:] if problem._arms else [None]
+        return Effects(self.model.names, [*product((problem._lead, *problem.other), arms)])
+
+    @property
+    def parts(self) -> dict[str, "Analysis"]:
+        """The analyses that it is made of, by the words that begin a message about each."""
+        return {"": self}
 
     @cached_property
     def moments(self) -> tuple[Model, Covariance]:

@@ -11,6 +11,7 @@ from conicdesign.designs.design import FEW_ASSIGNMENTS
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.experiments import Experiments
+from conicdesign.inference.subgroups import Regression
 from conicdesign.linalg import Array, Sparse
 from conicdesign.tolerances import NEGLIGIBLE
 
@@ -53,8 +54,19 @@ class Cautions(NamedTuple):
 _known: WeakKeyDictionary[Analysis, Cautions] = WeakKeyDictionary()
 
 
-def cautions(analysis: Analysis) -> Cautions:
-    """Those of this analysis."""
+def cautions(regression: Regression) -> Cautions:
+    """Those of each of its parts. One that is about all is said once."""
+    found = {prefix: _of_one(part) for prefix, part in regression.parts.items()}
+
+    def joined(notes: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
+        shared = [note for note in notes[0] if all(note in own for own in notes)]
+        each = zip(found, notes, strict=True)
+        return (*shared, *(prefix + n for prefix, own in each for n in own if n not in shared))
+
+    return Cautions(*map(joined, zip(*found.values(), strict=True)))
+
+
+def _of_one(analysis: Analysis) -> Cautions:
     if analysis not in _known:
         checks = (_unsaid_direct_effect, _uncontrolled_mean, _uneven_weights, _hard_averages)
         model = tuple(filter(None, (check(analysis) for check in checks)))
@@ -221,6 +233,7 @@ def _uneven_weights(analysis: Analysis) -> str | None:
         own, *_ = problem._in_arms({name: exposure[rows]}).values()
         weights: Array = analysis.unmixing[0] @ analysis.instrument_covariances(own)
         fair = exposure.sum(axis=1) if problem._lead == "gate" else degree > 0
+        fair = fair * np.isin(np.arange(len(fair)), analysis.population)
         if not (average := fair @ degree) or np.ptp(degree[fair != 0]) == 0:
             continue
         ratio = (weights @ degree[rows] / weights.sum()) / (average / fair.sum())

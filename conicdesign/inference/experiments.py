@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.instruments import Scores
 from conicdesign.inference.intervals import Intervals
+from conicdesign.inference.subgroups import Regression
 from conicdesign.linalg import Array, dots
 from conicdesign.tolerances import NEGLIGIBLE, TIE, TINY
 
@@ -36,29 +36,36 @@ class Fits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Experiments:
-    """Some assignments, each a column of the centred shocks, the regressors and the instruments.
+    """Some assignments, each a column of g, the centred shocks, the regressors and the instruments.
 
-    ``stages`` holds Z'X for each, or I where that is not ``regular``.
+    ``stages`` holds Z'X for each, or I where that is not ``regular``. The regressors are
+    exposures to the treatment ``received``, where that is not the one assigned.
     """
 
-    analysis: Analysis
+    analysis: Regression
+    g: Array
     centred: Array
     x: Array
     z: Array
     stages: Array
     regular: Array
+    received: Array | None
 
     @classmethod
-    def of(cls, analysis: Analysis, g: Array, z: Array | None = None) -> "Experiments":
+    def of(
+        cls, analysis: Regression, g: Array, z: Array | None = None, received: Array | None = None
+    ) -> "Experiments":
         """Those of the columns of ``g``, whose instruments ``z`` may be known already."""
         x, centred = analysis.realize(g)
+        if received is not None:
+            x = np.array([*map(analysis.residualize, analysis.exposures(received))])
         z = analysis.instruments.apply(centred) if z is None else z
         products = np.einsum("ind,jnd->dij", z, x)
         rows, columns = (np.sqrt(np.einsum("ind,ind->di", v, v)) for v in (z, x))
         cosines = products / np.maximum(rows[:, :, None] * columns[:, None, :], TINY)
         regular = np.linalg.svd(cosines, compute_uv=False)[:, -1] > TIE
         stages = np.where(regular[:, None, None], products, np.eye(len(z)))
-        return cls(analysis, centred, x, z, stages, regular)
+        return cls(analysis, g, centred, x, z, stages, regular, received)
 
     def solve(self, y: Array) -> tuple[Array, Array]:
         """θ̂ = (Z'X)⁻¹Z'y for each draw's column of outcomes, and the residuals."""
@@ -79,7 +86,7 @@ class Experiments:
         scores = self.analysis.instruments.scores(residuals)
         meat, expected = scores.covariance(), self.analysis.instruments.first_stage
         covariance = realised = self._inverse @ meat @ self._inverse.swapaxes(1, 2)
-        if expected is not None and len(expected) == 1:
+        if expected is not None and len(expected) == 1 and self.received is None:
             covariance = meat / expected**2
         variances = np.abs(np.einsum("djj->dj", covariance))
         if vcov == "design":

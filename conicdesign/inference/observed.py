@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.designs.design import Design, check_design
-from conicdesign.designs.standard import assignment_of
+from conicdesign.designs.standard import assignment_of, zero_or_one
 from conicdesign.errors import InputError, check_choice, listing, warn
 from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
-from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.experiments import Experiments
+from conicdesign.inference.subgroups import Regression, regression_of
 from conicdesign.linalg import Array
 
 
@@ -24,9 +24,32 @@ def read_assignment(design: Design, g: Any) -> Array:
         warn(
             f"The design could not have drawn this assignment: see the {impossible.sum():,} units "
             f"{listing(column.index[impossible])}. The results hold only for a draw from the "
-            "design. Check that it is the one that was drawn, and not the treatment taken up."
+            "design. Check that it is the one that was drawn, and give the treatment taken up as "
+            "takeup= (--takeup)."
         )
     return values[:, None]
+
+
+def read_takeup(design: Design, takeup: Any) -> Array | None:
+    """The treatment received, in the same form."""
+    if takeup is None:
+        return None
+    problem, what = design.problem, "The take-up"
+    column = problem._units.column(takeup, what, partial=True)
+    if (blank := column.isna()).any():
+        raise InputError(
+            f"{what} is missing for {blank.sum():,} intervention units: "
+            f"{listing(column.index[blank])}. Their neighbours' exposure needs it, so add it."
+        )
+    return 1.0 * (problem._arms.indicators if problem._arms else zero_or_one)(column, what)[:, None]
+
+
+def read_outcomes(design: Design, y: Any, missing: str) -> dict[Any, tuple[Array, Array | None]]:
+    """By name, what :func:`read_outcome` makes of each."""
+    table = pd.DataFrame(design.problem._outcomes.align(y, "The outcome", partial=True))
+    if table.columns.has_duplicates or table.columns.empty:
+        raise InputError(f"The outcomes need distinct names, not [{listing(table.columns)}].")
+    return {name: read_outcome(column, missing) for name, column in table.items()}
 
 
 def read_outcome(column: pd.Series, missing: str) -> tuple[Array, Array | None]:
@@ -48,19 +71,35 @@ def read_outcome(column: pd.Series, missing: str) -> tuple[Array, Array | None]:
     return values, np.flatnonzero(~absent) if absent.any() else None
 
 
-def observe(analysis: Analysis, g: Array) -> Experiments:
+def observe(regression: Regression, g: Array, received: Array | None = None) -> Experiments:
     """The experiment that was run, if its effects can be estimated."""
-    size, terms = len(analysis.rows), len(analysis.model.names) + analysis.model.basis.shape[1]
-    if size <= terms:
-        raise InputError(
-            f"{size} outcome units fit the model's {terms} coefficients exactly, which leaves "
-            "nothing to judge the error by. Use fewer covariates, or more units."
-        )
-    experiment = Experiments.of(analysis, g)
+    for prefix, part in regression.parts.items():
+        size, terms = len(part.rows), len(part.model.names) + part.model.basis.shape[1]
+        if size <= terms:
+            raise InputError(
+                f"{prefix}{size} outcome units fit the model's {terms} coefficients exactly, which "
+                "leaves nothing to judge the error by. Use fewer covariates, or more units."
+            )
+    experiment = Experiments.of(regression, g, received=received)
     if not experiment.regular[0]:
+        what, treated = ("assignment", g) if received is None else ("take-up", received)
         raise InputError(
-            "The first stage is zero: under this assignment the exposures do not vary apart "
-            "from the covariates and each other, so their effects cannot be estimated. Check "
-            f"the assignment, which treats {g.sum():,} of {len(analysis.problem._units):,} units."
+            f"The first stage is zero: under this {what} the exposures do not vary apart from the "
+            f"covariates and each other, so their effects cannot be estimated. Check the {what}, "
+            f"which treats {treated.sum():,.0f} of {len(regression.problem._units):,} units."
         )
     return experiment
+
+
+def observe_each(
+    design: Design, g: Any, y: Any, takeup: Any, missing: str, options: dict[str, Any]
+) -> dict[Any, tuple[Experiments, Array]]:
+    """For each outcome its experiment and values. Those with the same units share the first."""
+    assignment, received = read_assignment(design, g), read_takeup(design, takeup)
+    samples: dict[bytes | None, Experiments] = {}
+    found = {}
+    for name, (values, rows) in read_outcomes(design, y, missing).items():
+        if (key := None if rows is None else rows.tobytes()) not in samples:
+            samples[key] = observe(regression_of(design, rows, **options), assignment, received)
+        found[name] = samples[key], values
+    return found

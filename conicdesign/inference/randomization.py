@@ -7,106 +7,31 @@ effect, and makes it valid in large samples for an average of unequal ones.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from conicdesign import parallel
 from conicdesign.designs.design import Design
 from conicdesign.designs.stream import Stream, check_seed
-from conicdesign.display import Summarized
 from conicdesign.errors import InputError, check_choice, check_count, check_number, listing, warn
 from conicdesign.exposure.units import ByUnit
-from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.cautions import cautions, few_events
 from conicdesign.inference.experiments import Experiments
 from conicdesign.inference.instruments import Scores
-from conicdesign.inference.inversion import Statistics, extreme, kept_distances
-from conicdesign.inference.observed import observe, read_assignment, read_outcome
+from conicdesign.inference.inversion import Statistics
+from conicdesign.inference.observed import observe_each
 from conicdesign.inference.shocks import RelatedPairs
+from conicdesign.inference.subgroups import Regression
+from conicdesign.inference.tested import RandomizationTest, RandomizationTests
 from conicdesign.linalg import Array
 from conicdesign.problem.error_models import ErrorModel
 from conicdesign.progress import reporting
-from conicdesign.tolerances import TIE
 
 _LEAST_VARIANCE = 0.1
 """The share of the design's variance at which the realised one, which can be negative, is held."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RandomizationTest(Summarized):
-    """A two-sided test of one effect, or of all at once.
-
-    Attributes
-    ----------
-    estimate
-        The observed β̂.
-    null
-        β₀.
-    hypothesis
-        What is tested, in words, and whether the test is exact.
-    notes
-        Any reason not to trust the test.
-    """
-
-    estimate: float
-    null: float
-    hypothesis: str
-    notes: tuple[str, ...]
-    _name: str
-    _lines: Array
-    """A row (a, b) per draw, with β̂* − β₀ = a + b·(β̂ − β₀). a is ∞ if there is no β̂*."""
-    _draws: Statistics
-    _observed: Statistics
-    _studentized: bool
-
-    @property
-    def draws(self) -> int:
-        """The number of new assignments."""
-        return len(self._lines)
-
-    @property
-    def pvalue(self) -> float:
-        """The share of assignments, the observed one included, at least as far from the null."""
-        count = extreme(self._draws, self._observed, self.estimate - self.null).sum()
-        return float(1 + count) / (1 + self.draws)
-
-    @property
-    def distribution(self) -> Array:
-        """The estimate under the null for each draw. It is infinite where the first stage is 0."""
-        return self.null + self._lines[:, 0] + self._lines[:, 1] * (self.estimate - self.null)
-
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """The least and the greatest β₀ that is not rejected, infinite where there is none.
-
-        In a joint test the other effects stay as stated. If every β₀ is then rejected, both ends
-        are NaN.
-        """
-        alpha = 1 - check_number("level", level, 0, 1)
-        needed = math.floor(alpha * (1 + self.draws) + TIE)
-        least, greatest = kept_distances(self._draws, self._observed, needed)
-        ends = {"lower": self.estimate - greatest, "upper": self.estimate - least}
-        return pd.DataFrame(ends, index=pd.Index([self._name], name="exposure"))
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "estimate": f"{self.estimate:.4g}",
-            "p-value": f"{self.pvalue:.3g}, from {self.draws:,} draws",
-            "95% interval": interval_text(*self.confint().iloc[0]),
-        }
-
-    def _notes(self) -> tuple[str, ...]:
-        return (self.hypothesis, *self.notes)
-
-
-def interval_text(lower: float, upper: float) -> str:
-    """The ends of an interval that may be empty or unbounded."""
-    if math.isnan(lower):
-        return "empty, since the other effects are not as stated"
-    return f"{lower:.4g} to {upper:.4g}{' (unbounded)' * math.isinf(upper - lower)}"
 
 
 @reporting("Testing")
@@ -130,9 +55,11 @@ def randomization_test(
     expected_exposure: bool | None = None,
     errors: ByUnit | ErrorModel | None = None,
     equal_weights: bool | None = None,
+    by: ByUnit | None = None,
+    takeup: ByUnit | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
-) -> RandomizationTest:
+) -> Any:
     """Test an effect by drawing again from the design. It needs no normal approximation.
 
     Parameters
@@ -151,40 +78,67 @@ def randomization_test(
         How many assignments to draw, and from which seed. They are independent of the
         experiment's own even if the seed is the same.
     whiten, covariates, missing, target, exposure, other, p, expected_exposure, errors
-        As for :func:`estimate`, and so is ``equal_weights``.
+        As for :func:`estimate`, and so are ``equal_weights``, ``by`` and ``takeup``.
     n_jobs, progress
         As for :func:`solve`.
+
+    Returns
+    -------
+    A :class:`RandomizationTest`, or for several outcomes :class:`RandomizationTests`, which has
+    their adjusted p-values.
     """
     check_choice("statistic", statistic, ("studentized", "estimate"))
-    assignment, draws = read_assignment(design, g), check_count("draws", draws)
-    values, rows = read_outcome(
-        design.problem._outcomes.column(y, "The outcome", partial=True), missing
-    )
-    analysis = Analysis.of(
-        design,
-        whiten=whiten,
-        exposure=exposure,
-        covariates=covariates,
-        rows=rows,
-        target=target,
-        other=other,
-        p=p,
-        expected_exposure=expected_exposure,
-        errors=errors,
-        equal_weights=equal_weights,
-    )
-    names, tested, studentized = analysis.model.names, analysis.place(of), statistic != "estimate"
-    stated, observed = _stated_effects(null, names, tested), observe(analysis, assignment)
-    estimate, under_null = _errors_under_null(observed, values, tested, stated)
+    options = {
+        "whiten": whiten,
+        "exposure": exposure,
+        "covariates": covariates,
+        "target": target,
+        "other": other,
+        "p": p,
+        "expected_exposure": expected_exposure,
+        "errors": errors,
+        "equal_weights": equal_weights,
+        "by": by,
+    }
+    plan = _Plan(null, of, statistic != "estimate", check_count("draws", draws), check_seed(seed))
+    observed = observe_each(design, g, y, takeup, missing, options)
+    tests = {
+        name: replace(
+            _test(*each, plan, n_jobs), _outcome=name if len(observed) > 1 or name else "y"
+        )
+        for name, each in observed.items()
+    }
+    for note in dict.fromkeys(note for test in tests.values() for note in test.notes):
+        warn(note)
+    return RandomizationTests(tests) if len(tests) > 1 else tests.popitem()[1]
+
+
+class _Plan(NamedTuple):
+    null: Any
+    of: str | None
+    studentized: bool
+    draws: int
+    seed: int
+
+
+def _test(observed: Experiments, y: Array, plan: _Plan, n_jobs: int | None) -> RandomizationTest:
+    analysis, studentized = observed.analysis, plan.studentized
+    names, tested = analysis.effects.names, analysis.effects.place(plan.of)
+    stated = _stated_effects(plan.null, names, tested)
+    estimate, under_null = _errors_under_null(observed, y, tested, stated)
     scores = analysis.instruments.scores(under_null)
-    studentize = _Studentizer.of(analysis, scores, list(stated))
+
+    # Effects that are estimated must not move the score, and take-up decides how they would.
+    fitted = observed.received is not None and len(stated) < len(names)
+    unmixing = np.linalg.inv(observed.stages[0]) if fitted else analysis.unmixing
+    studentize = _Studentizer.of(analysis.shocks.pairs, scores, unmixing[list(stated)])
 
     weights = scores.weights
-    if analysis.large:
+    if _by_score(observed):
         weights = weights[tested] / (observed.z[tested, :, 0] @ under_null[:, 1])
     batches = parallel.run(
-        partial(_redraw, analysis, tested, weights, studentize, check_seed(seed)),
-        list(design._batches(draws)),
+        partial(_redraw, analysis, tested, weights, studentize, plan.seed),
+        list(analysis.design._batches(plan.draws)),
         n_jobs,
         "Drawing again",
     )
@@ -193,14 +147,24 @@ def randomization_test(
     if not studentized:
         statistics = Statistics.unscaled(lines), Statistics.unscaled(np.array([[0.0, 1.0]]))
 
-    found = cautions(analysis)
-    notes = found.model + found.test + few_events(values)
-    for note in notes:
-        warn(note)
-    hypothesis = _hypothesis(names, tested, stated, studentized)
+    found, hypothesis = cautions(analysis), _hypothesis(names, tested, stated, studentized)
+    notes = found.model + found.test + few_events(y)
     return RandomizationTest(
-        estimate, stated[tested], hypothesis, notes, names[tested], lines, *statistics, studentized
+        estimate,
+        stated[tested],
+        hypothesis,
+        notes,
+        names[tested],
+        lines,
+        *statistics,
+        studentized,
+        len(stated) > 1,
     )
+
+
+def _by_score(observed: Experiments) -> bool:
+    """Whether a new draw's first stage takes too long, or rests on take-up that nobody saw."""
+    return observed.analysis.large or observed.received is not None
 
 
 def _errors_under_null(
@@ -219,7 +183,7 @@ def _errors_under_null(
     else:
         shares = np.linalg.lstsq(stage[np.ix_(others, others)], stage[others, tested])[0]
         direction = direction - shares @ x[others]
-    if observed.analysis.large:  # The estimate is where the score vanishes, given the others.
+    if _by_score(observed):  # The estimate is where the score vanishes, given the others.
         z = observed.z[tested, :, 0]
         shift = float(z @ residuals / (z @ direction))
         estimate, residuals = estimate + shift, residuals - shift * direction
@@ -237,9 +201,8 @@ class _Studentizer:
     """The part of that variance which no draw replaces."""
 
     @classmethod
-    def of(cls, analysis: Analysis, scores: Scores, effects: list[int]) -> "_Studentizer":
-        weights, left, right = (np.tensordot(analysis.unmixing[effects], s, 1) for s in scores)
-        pairs = analysis.shocks.pairs
+    def of(cls, pairs: RelatedPairs, scores: Scores, unmixing: Array) -> "_Studentizer":
+        weights, left, right = (np.tensordot(unmixing, s, 1) for s in scores)
         whole = np.array([_quadratic(*a.T, *b.T) for a, b in zip(left, right, strict=True)])
         near = np.array([_quadratic(*b.T, *(pairs.sigma @ b).T) for b in weights])
         return cls(weights, pairs, whole, whole - near)
@@ -259,7 +222,7 @@ def _quadratic(a: Array, b: Array, c: Array, d: Array) -> Array:
 
 
 def _redraw(
-    analysis: Analysis,
+    analysis: Regression,
     tested: int,
     weights: Array,
     studentize: _Studentizer,
@@ -268,11 +231,10 @@ def _redraw(
 ) -> tuple[Array, Array, Array]:
     """Each draw's line of estimates, and its statistics.
 
-    Whitening each draw would take too long on a large network, so there the line is that of the
-    score, over the observed first stage.
+    With the ``weights`` of one score alone, the line is that score over the observed first stage.
     """
     g = analysis.design._draws(seed, span, Stream.TEST).T
-    if analysis.large:
+    if weights.ndim == 2:
         centred = analysis.shocks.centred(g)
         return centred.T @ weights, *studentize(centred)
     again = Experiments.of(analysis, g)

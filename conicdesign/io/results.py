@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicdesign.designs.design import Design
 from conicdesign.errors import InputError, listing, warn
 from conicdesign.exposure.covariates import fill_blanks
 from conicdesign.exposure.suspects import why_unmatched
 from conicdesign.exposure.units import Units
-from conicdesign.inference.analysis import Analysis
-from conicdesign.inference.observed import observe, read_assignment
+from conicdesign.inference.balance import units_of
+from conicdesign.inference.results import Estimates
 from conicdesign.io.files import Files
 from conicdesign.io.networks.formats import read_network
 from conicdesign.io.networks.matrix import rows_are_counted
@@ -56,6 +55,33 @@ def clusters_of(problem: Problem, files: Files, path: Path, name: str | None) ->
     table = files.units(path, set(problem._outcomes.keys))
     labels = table.labels(name or _usual(table, "cluster", "--column"))
     return _matched(labels, problem._outcomes, files, path)
+
+
+def labels_of(problem: Problem, files: Files, path: Path, name: str) -> pd.Series:
+    """A column of labels from the file of outcomes."""
+    labels = files.units(path).labels(name)
+    return labels[problem._outcomes.find(labels.index) >= 0]
+
+
+def takeup_of(problem: Problem, files: Files, paths: Sequence[Path], name: str) -> pd.Series:
+    """The treatment received, from the first of the files that has such a column."""
+    for table in map(files.units, paths):
+        if table.table.called(name):
+            values = (table.labels if problem.arms else table.numbers)(name)
+            return values[problem._units.find(values.index) >= 0]
+    raise InputError(
+        f"Neither {' nor '.join(map(str, paths))} has a column {name!r}. Add the treatment that "
+        "each intervention unit received to the first."
+    )
+
+
+def baseline_of(
+    problem: Problem, files: Files, path: Path, numeric: Sequence[str], categorical: Sequence[str]
+) -> pd.DataFrame:
+    """Covariates of the outcome units, or of the intervention units."""
+    files.units(path, {*problem._outcomes.keys, *problem._units.keys})
+    table = files.covariates(path, numeric, categorical)
+    return _matched(table, units_of(problem, table.index), files, path)
 
 
 def added_covariates(
@@ -124,24 +150,17 @@ def _matched(
     return data[~unknown]
 
 
-def iv_table(
-    design: Design, g: pd.Series, y: pd.DataFrame, model: Mapping[str, Any]
-) -> pd.DataFrame:
+def iv_table(fits: Estimates) -> pd.DataFrame:
     """Each exposure x and its instrument z, both free of the covariates, on the observed units.
 
     With them any IV routine gives the same estimates.
     """
-    outcomes = design.problem._outcomes
-    observed = outcomes.align(y, "The outcome", partial=True).notna().to_numpy()
-    if (observed != observed[:, :1]).any():
+    found, *others = {fit._data[0] for fit in fits.values() if fit._data}
+    if others:
         raise InputError(
             "Each outcome is missing for other units, so give --instruments one --outcome."
         )
-    options = {key: value for key, value in model.items() if key != "missing"}
-    analysis = Analysis.of(
-        design, rows=None if observed.all() else np.flatnonzero(observed[:, 0]), **options
-    )
-    found = observe(analysis, read_assignment(design, g))
-    values = np.full((len(outcomes), 2 * len(found.x)), np.nan)
-    values[analysis.rows] = np.vstack([found.x, found.z])[..., 0].T
-    return outcomes.table(values, [f"{v}_{name}" for v in "xz" for name in analysis.model.names])
+    outcomes, names = found.analysis.problem._outcomes, found.analysis.effects.names
+    values = np.full((len(outcomes), 2 * len(names)), np.nan)
+    values[found.analysis.rows] = np.vstack([found.x, found.z])[..., 0].T
+    return outcomes.table(values, [f"{v}_{name}" for v in "xz" for name in names])

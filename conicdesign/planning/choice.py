@@ -65,7 +65,7 @@ def compare(
     def row(analysis: Analysis) -> list[float]:
         used = [analysis.at(order) if instrument == "best" else analysis for order in orders]
         return [
-            each.worst_case_variance(analysis.place(effect), order)
+            each.worst_case_variance(analysis.effects.place(effect), order)
             for effect in effects
             for each, order in zip(used, orders, strict=True)
         ]
@@ -132,7 +132,8 @@ def _between(problem: Problem, first: str, second: str) -> pd.DataFrame:
         analysis = Analysis.of(design)
         arm = f":{[*problem.arms][1]}" if problem.arms else ""
         return [
-            analysis.worst_case_variance(analysis.place(name + arm)) for name in (first, second)
+            analysis.worst_case_variance(analysis.effects.place(name + arm))
+            for name in (first, second)
         ]
 
     def design(weight: float) -> Design:

@@ -256,7 +256,7 @@ class Evaluation(Summarized):
             **{f"of the {name} effect": f"{value:.5g}{label}" for name, value in others.items()},
             "largest regret": f"{self.regret:.4f}",
             "cost of equal weights": cost,
-            "ratio to the bound": f"{self.loss:.4f}{label}",
+            "loss": f"{self.loss:.4f}{label}",
             "gain over Bernoulli": f"{self.gain:+.0%} effective sample size{label}",
             "number treated": f"{self.treated_mean:,.6g} (sd {self.treated_sd:.3g})",
             "distinct assignments": "over 100,000" if variety > 1e5 else f"about {variety:,.0f}",

@@ -19,6 +19,7 @@ from conicdesign.inference.cautions import warn_of
 from conicdesign.inference.experiments import VCOVS, Experiments
 from conicdesign.linalg import Array
 from conicdesign.problem.error_models import ErrorModel, errors_for
+from conicdesign.problem.problem import Problem
 from conicdesign.tolerances import NEGLIGIBLE
 
 _DRAWS = 2_000
@@ -151,13 +152,11 @@ class PowerCurve:
                 "An error model has its own scale. Give errors, or sigma and icc, not both."
             )
         check_design(design)
-        known = design.problem._errors
-        typical = math.sqrt(known.covariance.diagonal().mean()) if known else 1.0
-        scale = typical if sigma is None else check_number("sigma", sigma, 0)
+        typical, scale = (typical_sd(design.problem, stated) for stated in (None, sigma))
         if icc is not None or clusters is not None:
-            errors = _clustered(scale, icc, clusters)
+            errors = clustered_errors(scale, icc, clusters)
         analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
-        alpha, effect = check_number("alpha", alpha, 0, 1), analysis.place(of)
+        alpha, effect = check_number("alpha", alpha, 0, 1), analysis.effects.place(of)
         warn_of(analysis)
         return cls(analysis, effect, errors, scale / typical, alpha, vcov)
 
@@ -253,7 +252,15 @@ class PowerCurve:
         return lambda rng, draws: root @ rng.choice([-1, 1], (root.shape[1], draws))
 
 
-def _clustered(sd: float, icc: float | None, clusters: Any) -> ErrorModel:
+def typical_sd(problem: Problem, sigma: float | None) -> float:
+    """``sigma`` if it is stated, or else that of the known errors, or 1."""
+    if sigma is not None:
+        return check_number("sigma", sigma, 0)
+    return math.sqrt(problem._errors.covariance.diagonal().mean()) if problem._errors else 1.0
+
+
+def clustered_errors(sd: float, icc: float | None, clusters: Any) -> ErrorModel:
+    """Normal errors, of whose variance the share ``icc`` is common to a cluster."""
     if icc is None or (clusters is None and icc != 0):
         raise InputError(
             "icc= and clusters= (--icc and --clusters) go together: the correlation, and the "

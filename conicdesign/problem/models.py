@@ -41,10 +41,15 @@ class Numbers(NamedTuple):
 
 
 def numbers_of(
-    problem: "Problem", added: Any = None, rows: Array | None = None, expected: Array | None = None
+    problem: "Problem",
+    added: Any = None,
+    rows: Array | None = None,
+    population: Array | slice = slice(None),
+    expected: Array | None = None,
 ) -> Numbers:
     """Perhaps with ``added`` covariates, and on some ``rows`` only.
 
+    The global effect is a mean over the ``population``.
     ``expected`` has a column for the mean of each exposure on those rows. By default it is that
     under the stated probabilities, or any common one.
     """
@@ -53,7 +58,7 @@ def numbers_of(
     stated = {"spillover": problem.exposure, **problem.other}
     matrices = [exposure._weights for exposure in stated.values()]
     if problem._lead == "gate":
-        matrices = _for_global_effect(matrices)
+        matrices = _for_global_effect(matrices, population)
     covariates = problem._split_covariates[keep]
     if added is not None:
         table = outcomes.align(added, "The covariate table", partial=rows is not None)
@@ -68,7 +73,7 @@ def numbers_of(
         covariates |= Covariates(1.0 * degree[:, None], np.zeros((len(keep), 0), int))
 
     effects = problem._in_arms(dict(zip((problem._lead, *problem.other), matrices, strict=True)))
-    arms, goal = problem._arms.treated if problem._arms else 1, _goal(problem, keep)
+    arms, goal = problem._arms.treated if problem._arms else 1, _goal(problem, keep, population)
     model = Model(
         tuple(effects),
         tuple(sparse.csc_array(matrix[keep]) for matrix in effects.values()),
@@ -105,20 +110,20 @@ def relaxed_model(problem: "Problem") -> Model:
     return first.scaled(np.full(size, arms.efficiency**0.5))
 
 
-def _goal(problem: "Problem", keep: Array) -> Goal:
+def _goal(problem: "Problem", keep: Array, population: Array | slice = slice(None)) -> Goal:
     names, stated = (problem._lead, *problem.other), problem._weights or {problem._lead: 1.0}
     capped = [cap.effect for cap in problem._caps.values()]
     weights = tuple(stated.get(name, 0.0) for name in names) if problem._weights or capped else ()
     counted = tuple(bool(stated.get(name)) or name in capped for name in names)
     size, bests = len(problem._outcomes), zip(problem._orders, problem._bests, strict=False)
     risks = [best / size ** (1 / p) for p, best in bests]
-    averages = _averages(problem, keep) if problem.equal_weights else None
+    averages = _averages(problem, keep, population) if problem.equal_weights else None
     return Goal(
         weights, counted, problem._orders, tuple(risks[0] / risk for risk in risks), averages
     )
 
 
-def _averages(problem: "Problem", keep: Array) -> Averages:
+def _averages(problem: "Problem", keep: Array, population: Array | slice) -> Averages:
     share, gate = problem._share, problem._lead == "gate"
     low, high = (share.purse.low, share.purse.high) if share.purse else (share.q, share.q)
     random = np.broadcast_to((high > 0) & (low < 1), len(problem._units))
@@ -127,7 +132,7 @@ def _averages(problem: "Problem", keep: Array) -> Averages:
     found = plain_averages({k: u[keep] for k, u in stated.items()}, random, gate, ids)
     if not gate:
         return found
-    means = np.array([u.sum() for u in stated.values()]) / len(problem._outcomes)
+    means = _means([*stated.values()], population)
     change = np.eye(len(means))  # That of the exposures in _for_global_effect.
     change[:, 0] = np.append(1, -means[1:]) / means[0]
     return Averages(change @ found.moments, ids)
@@ -146,14 +151,17 @@ def _by_arm(goal: Goal, arms: int) -> Goal:
     )
 
 
-def _for_global_effect(matrices: list[Sparse]) -> list[Sparse]:
+def _means(matrices: list[Sparse], population: Array | slice) -> Array:
+    return np.array([matrix.sum(axis=1)[population].mean() for matrix in matrices])
+
+
+def _for_global_effect(matrices: list[Sparse], population: Array | slice) -> list[Sparse]:
     """Exposures W/w̄ and Uⱼ − (ūⱼ/w̄)·W, whose first coefficient is w̄β + Σⱼ ūⱼτⱼ."""
-    first, *others = matrices
-    mean = first.sum() / first.shape[0]
-    if abs(first.sum()) <= NEGLIGIBLE * abs(first).sum():
+    (first, *others), (mean, *means) = matrices, _means(matrices, population)
+    if abs(mean) <= NEGLIGIBLE * _means([abs(first)], population)[0]:
         raise InputError(
             "The weights of W sum to zero, so the global effect does not involve the spillover "
             "effect. Use target='spillover' (--target spillover)."
         )
-    rests = (unless_cancelled(u - u.sum() / first.sum() * first, u) for u in others)
+    rests = (unless_cancelled(u - m / mean * first, u) for u, m in zip(others, means, strict=True))
     return [first / mean, *map(sparse.csr_array, rests)]

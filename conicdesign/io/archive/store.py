@@ -3,6 +3,7 @@
 import platform
 from importlib import metadata
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 from conicdesign.atomic import atomic_write
 from conicdesign.designs.design import Design, check_design
@@ -11,6 +12,8 @@ from conicdesign.io.archive import container, records, schema, values
 from conicdesign.io.tables.source import FilePath
 
 _LIBRARIES = ("conicdesign", "numpy", "scipy", "pandas", "cvxpy", "scs", "clarabel")
+
+_files: WeakKeyDictionary[Design, str] = WeakKeyDictionary()
 
 
 def save(design: Design, path: FilePath, *, force: bool = False) -> None:
@@ -36,6 +39,7 @@ def save(design: Design, path: FilePath, *, force: bool = False) -> None:
                 f"{path} was not written, since it would not open again as this design. Use plain "
                 "numbers or text for the ids, the covariates and the constraints' arguments."
             ) from error
+    _files[design] = Path(path).resolve().name
 
 
 def load(path: FilePath) -> Design:
@@ -63,7 +67,13 @@ def load(path: FilePath) -> Design:
         raise container.damaged(path, f"its content is not a design ({error})") from error
     if changed:
         raise container.damaged(path, f"its {changed[0]} does not match")
+    _files[design] = Path(path).resolve().name
     return design
+
+
+def file_of(design: Design) -> str | None:
+    """The name under which the design was last saved, or from which it was loaded."""
+    return _files.get(design)
 
 
 def _holds(path: FilePath, design: Design) -> bool:

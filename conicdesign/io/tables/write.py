@@ -167,3 +167,4 @@ _WRITERS: dict[str, Callable[[pd.DataFrame, Path], None]] = {
     ".dta": _write_stata,
     ".parquet": _write_parquet,
 }
+FORMATS = tuple(_WRITERS)

@@ -1,0 +1,102 @@
+"""From the survey to the table, and simulation, on the command line."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import conicdesign as cd
+from conicdesign.cli.combinations import parse_combinations
+
+DATA = "d.zip --assignment g.csv --outcomes survey.csv"
+
+
+@pytest.fixture
+def done(study, run):
+    network, homes = study
+    run("design edges.csv --units units.csv --direct --method complete --out d.zip")
+    run("draw d.zip --seed 1 --out g.csv")
+    design, g = cd.load("d.zip"), cd.read_units("g.csv").treated
+    homes = homes.rename(index=str).assign(side=lambda t: np.where(t.y > 1.5, "a-b", "c&d"))
+    homes["took"] = g * (np.arange(len(g)) % 5 > 0)
+    homes["net_%"] = network.apply(g).to_numpy() + g + 0.2 * homes.wealth
+    homes["debt"] = homes.wealth.mask(np.arange(len(g)) < 3)
+    homes.to_csv("survey.csv")
+    return design, g, homes
+
+
+def test_the_table_has_what_python_gives(run, done):
+    design, g, homes = done
+    line = f"estimate {DATA} --outcome net_% --outcome debt --drop-missing --by side --takeup took"
+    line += " --combine sum=spillover[a-b]-2*direct[c&d] --test-draws 99 --seed 1 --out"
+    printed = run(f"{line} t.csv --json")["outcomes"]["debt"]
+    options = {"missing": "drop", "by": homes.side, "takeup": homes.took}
+    fit = cd.estimate(design, g, homes.debt, **options)
+    tests = cd.randomization_test(design, g, homes[["net_%", "debt"]], draws=99, seed=1, **options)
+
+    table = pd.read_csv("t.csv").set_index(["outcome", "effect"]).loc["debt"]
+    np.testing.assert_allclose(table[["coef", "se"]][:4].T, [fit.coef, fit.se])
+    assert table.coef["sum"] == pytest.approx(fit.coef.iloc[0] - 2 * fit.coef.iloc[3])
+    assert table.index[[4, 7]].tolist() == [
+        "spillover[c&d] - spillover[a-b]",
+        "first stage: spillover[a-b]",
+    ]
+    assert (table.n_units == len(g) - 3).all()
+    np.testing.assert_allclose(table.outcome_mean, homes.debt.mean())
+    assert (
+        table.adjusted_pvalue.iloc[0]
+        == tests.adjusted["debt"]
+        == printed["randomization"]["adjusted"]
+    )
+
+    run(f"{line} t.tex")
+    tex = Path("t.tex").read_text()
+    assert r" & net\_\% & debt \\" in tex
+    assert rf"$N$ & {len(g)} & {len(g) - 3} \\" in tex
+    assert {row.replace(r"\&", "").count("&") for row in tex.splitlines() if "&" in row} == {2}
+    assert "exists" in run(f"{line} t.tex", 2).stderr
+
+
+def test_a_test_of_something_else_is_not_written(done):
+    design, g, homes = done
+    fit = cd.estimate(design, g, homes.wealth)
+    for options in ({"null": 1}, {"whiten": False}):
+        test = cd.randomization_test(design, g, homes.wealth, draws=19, seed=0, **options)
+        with pytest.raises(cd.InputError, match="does not belong"):
+            cd.write_results(fit, "t.xlsx", tests=test)
+
+
+def test_balance_and_attrition(run, done):
+    design, g, homes = done
+    line = (
+        "balance d.zip --assignment g.csv --units survey.csv --covariate debt --fixed-effect side"
+    )
+    expected = cd.balance_test(design, g, homes[["debt", "side"]], seed=2)
+    assert run(f"{line} --seed 2 --out b.tex --json")["pvalue"] == expected.pvalue.to_dict()
+    assert r"side: c\&d" in Path("b.tex").read_text()
+    run(f"attrition {DATA} --outcome debt --seed 2 --out a.xlsx")
+    expected = cd.attrition_test(design, g, homes.debt, seed=2)
+    np.testing.assert_allclose(pd.read_excel("a.xlsx").pvalue, expected.pvalue)
+
+
+def test_simulate(run, done):
+    found = run(
+        "simulate d.zip --binary 0.2 --effect direct=0.3 --draws 50 --seed 1 --out s.csv --json"
+    )
+    outcomes = cd.OutcomeModel.binary(0.2, {"direct": 0.3})
+    expected = cd.simulate(done[0], outcomes, draws=50, seed=1).rmse.iloc[1]
+    assert found["designs"]["d.zip"]["direct"]["rmse"] == pytest.approx(expected)
+    one, two = (
+        run(f"simulate d.zip --sigma {s} --draws 50 --seed 1 --json")["designs"] for s in (1, 2)
+    )
+    assert two["Bernoulli"]["direct"]["rmse"] == pytest.approx(
+        2 * one["Bernoulli"]["direct"]["rmse"]
+    )
+    assert "alone" in run("simulate d.zip --binary 0.2 --sigma 2 --seed 1", 2).stderr
+
+
+@pytest.mark.parametrize("text", ["a+b", "a=a", "x=", "x=a b", "x=2a", "x=a+c", "x=a*2"])
+def test_what_is_no_sum_is_refused(text):
+    with pytest.raises(cd.InputError, match="takes a new name and a sum"):
+        parse_combinations([text], ["a", "b"])
