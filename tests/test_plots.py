@@ -45,6 +45,29 @@ def test_a_bipartite_network_is_laid_out(ax):
     assert [len(points.get_offsets()) for points in ax.collections[1:]] == [1, 1, 2]
 
 
+def test_a_map_has_longitude_across_and_arms_have_their_names(ax):
+    places = pd.DataFrame({"Lat": 60 + HOUSEHOLDS.y / 100, "Lon": HOUSEHOLDS.x / 100})
+    cd.plots.network(NETWORK, G.map({0: "cash", 1: "loan"}), ax, positions=places)
+    np.testing.assert_allclose(ax.collections[1].get_offsets(), places[["Lon", "Lat"]][G == 0])
+    assert ax.get_aspect() == pytest.approx(2, rel=0.01)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["cash", "loan"]
+
+
+def test_a_part_of_a_network_is_said_to_be_one(ax):
+    assert f"on 10 of {len(G)} units" in cd.plots.network(NETWORK, G, ax, max_units=10).get_title()
+
+
+def test_exposure_varies_as_the_binomial_under_coin_flips(ax):
+    groups = cd.Exposure.from_groups(np.arange(100) // 5, leave_out=True)
+    bars = cd.plots.variation(cd.bernoulli(cd.Problem(groups)), ax).patches
+    np.testing.assert_allclose([16 * bar.get_height() for bar in bars], [1, 4, 6, 4, 1], atol=0.2)
+
+
+def test_a_small_cost_looks_small(ax):
+    cd.plots.curve(pd.Series([1.02, 1.0], [0.1, 0.2]), ax)
+    assert (ax.get_ylim()[0], ax.texts[0].get_text()) == (0, "+2.0%")
+
+
 def test_curves_show_their_tables(ax):
     table = cd.frontier(PROBLEM, [1, 2])
     np.testing.assert_allclose(cd.plots.frontier(table, ax).lines[0].get_xydata(), table[:2])

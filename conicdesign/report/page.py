@@ -2,9 +2,9 @@
 
 import base64
 import io
-import math
+import shlex
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -14,18 +14,43 @@ from conicdesign import plots
 from conicdesign.atomic import atomic_write, check_writable
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.standard import coins_like
-from conicdesign.errors import ConicDesignWarning, MissingExtraError, import_extra, listing, warn
+from conicdesign.errors import ConicDesignWarning, MissingExtraError, import_extra, warn
+from conicdesign.io.archive.store import file_of
 from conicdesign.io.archive.verify import verify
 from conicdesign.io.tables.source import FilePath
 from conicdesign.planning.evaluate import evaluate
-from conicdesign.planning.power import minimum_detectable_effect
+from conicdesign.planning.power import minimum_detectable_effect, typical_sd
+from conicdesign.report.words import Words, number
 
 
-def write_report(design: Design, path: FilePath, *, force: bool = False) -> None:
+def write_report(
+    design: Design,
+    path: FilePath,
+    *,
+    title: str | None = None,
+    units: str = "units",
+    outcomes: Sequence[str] = (),
+    by: Sequence[str] = (),
+    takeup: bool = False,
+    sigma: float | None = None,
+    force: bool = False,
+) -> None:
     """Write a page to attach to a pre-analysis plan. It needs no network and runs no script.
 
-    It gives the design in words, its gain, certificate, constraints, warnings and fingerprint,
-    and with the ``plot`` extra its pictures. An existing file is replaced only with ``force``.
+    It gives the design in words, the estimating equation, the detectable effects, the planned
+    analysis, and how to audit it. With the ``plot`` extra it has pictures.
+
+    Parameters
+    ----------
+    title, units
+        The study's name, and what is treated, in the plural, such as ``"households"``.
+    outcomes, by, takeup
+        The plan: the outcomes' names, those of the variables that make subgroups, and whether
+        effects of the treatment received will be estimated too.
+    sigma
+        As for :func:`power`. Without it, effects are in standard deviations of the outcome.
+    force
+        Replace an existing file.
     """
     check_design(design)
     check_writable(path, force=force)
@@ -35,7 +60,7 @@ def write_report(design: Design, path: FilePath, *, force: bool = False) -> None
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    templates.filters |= {"number": _number, "listing": listing}
+    templates.filters |= {"number": number}
     try:
         import_extra("matplotlib", "plot")
         illustrated = True
@@ -47,29 +72,35 @@ def write_report(design: Design, path: FilePath, *, force: bool = False) -> None
         page = templates.get_template("page.html").render(
             design=design,
             problem=design.problem,
-            facts=design._facts(),
+            words=Words(design, units),
+            title=title or "Experimental design",
+            plan={"outcomes": _names(outcomes), "by": _names(by), "takeup": takeup},
+            sigma=sigma if design.problem._errors is None else typical_sd(design.problem, sigma),
+            noise=typical_sd(design.problem, sigma) / typical_sd(design.problem, None),
+            archive=shlex.quote(file_of(design) or "ARCHIVE"),
             evaluation=evaluate(design),
             verification=verify(design),
             detectable={
-                name: minimum_detectable_effect(design, of=name)
+                name: minimum_detectable_effect(design, of=name, sigma=sigma)
                 for name in design.problem._model.names
             },
-            pictures=list(_pictures(design)) if illustrated else [],
+            pictures=list(_pictures(design, sigma)) if illustrated else [],
             version=metadata.version("conicdesign"),
         )
     with atomic_write(path, force=force) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
 
-def _pictures(design: Design) -> Iterator[tuple[str, str]]:
+def _pictures(design: Design, sigma: float | None) -> Iterator[tuple[str, str]]:
     from matplotlib.figure import Figure
 
-    problem = design.problem
-    both = {"Bernoulli": coins_like(design), "this design": design}
+    both = {"coin flips": coins_like(design), "this design": design}
     drawings: dict[str, Callable[[Any], Any]] = {
-        "Who is exposed to whom.": lambda ax: plots.exposure(problem.exposure, ax),
-        "Which units tend to share an assignment.": lambda ax: plots.correlation(design, ax),
-        "Worst-case power, with the effect in units of σ.": lambda ax: plots.power(both, ax),
+        "An effect is learnt from differences in exposure.": lambda ax: plots.variation(both, ax),
+        "Power for the first effect, under the worst errors.": lambda ax: plots.power(
+            both, ax, sigma=sigma
+        ),
+        "Red pairs tend to share their assignment.": lambda ax: plots.correlation(design, ax),
     }
     for caption, draw in drawings.items():
         figure, image = Figure((5, 4), layout="constrained"), io.BytesIO()
@@ -78,5 +109,5 @@ def _pictures(design: Design) -> Iterator[tuple[str, str]]:
         yield caption, base64.b64encode(image.getvalue()).decode()
 
 
-def _number(value: float, digits: int = 4) -> str:
-    return f"{value:,.{digits}g}".replace("inf", "∞") if not math.isnan(value) else "–"
+def _names(given: Sequence[str]) -> str:
+    return given if isinstance(given, str) else ", ".join(map(str, given))

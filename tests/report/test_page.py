@@ -1,12 +1,16 @@
+import html
 import os
 import re
 import shutil
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import conicdesign as cd
+from conicdesign.report.words import Words
 from tests.support import optimal
 
 HOSTILE = "<script>document.title='run'</script><img src=x>"
@@ -52,8 +56,10 @@ def test_the_page_in_a_browser(design, tmp_path):
     assert title == f"Experimental design {design.fingerprint[:12]}"
     assert (scripts, widths, requests) == ("1", "750,750,750", "0")
     assert f"{evaluation.gain:+.0%}" in text
-    assert f"{design.certificate.upper_bound:.8g}" in text
-    assert f"&lt;img src=x&gt;\tat most 0.1\t{evaluation.constraints.value.iloc[0]:.4g}\tNO" in text
+    assert f"{design.certificate.upper_bound:.8g}" in page
+    assert "objective" not in text  # It is folded away.
+    assert "&lt;img src=x&gt;\tImbalance with at most 0.1 times" in text
+    assert f"{evaluation.constraints.value.iloc[0]:.4g}\tNO" in text
     assert "The design breaks" in text
 
 
@@ -64,3 +70,51 @@ def test_without_matplotlib_it_says_so_and_has_no_pictures(monkeypatch, tmp_path
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "exactly 30 units" in page
     assert "<img" not in page
+
+
+PROBLEM = cd.Problem(NETWORK, other="direct")
+CHANCES = pd.Series(np.resize([0.5, 0.5, 0.5, 0], len(HOUSEHOLDS)), HOUSEHOLDS.index)
+
+
+def test_it_speaks_as_a_co_author_would(tmp_path):
+    constraints = [cd.Budget(CHANCES), cd.FixedCount(HOUSEHOLDS.village)]
+    cd.save(optimal(PROBLEM.replace(constraints=constraints)), tmp_path / "my study.zip")
+    design, options = cd.load(tmp_path / "my study.zip"), {"units": "households", "by": ["caste"]}
+    cd.write_report(design, tmp_path / "plan.html", title="Rain & rice", sigma=2, **options)
+    page = html.unescape((tmp_path / "plan.html").read_text(encoding="utf-8"))
+    own = CHANCES[HOUSEHOLDS.village == 0]
+    for words in (
+        "<h1>Rain & rice</h1>",
+        "Half of the eligible households in each of 4 villages are treated.",
+        f"<td>0</td><td>{len(own)}</td><td>{(own == 0).sum()}</td><td>{int(own.sum())}",
+        "yᵢ = β₁·spilloverᵢ + β₂·directᵢ + controlsᵢ·γ + εᵢ",
+        "The share of its neighbours that are treated.",
+        f"<td>direct</td><td>{cd.minimum_detectable_effect(design, of='direct', sigma=2):.3g}<",
+        "by subgroup (caste)",
+        "conicdesign verify 'my study.zip' --assignment",
+    ):
+        assert words in page
+    assert "0.25" not in page.partition('id="constraints"')[2].partition("</table>")[0]
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: cd.bernoulli(PROBLEM, q=0.3), r"30% of the \d+ homes are treated, on average\."),
+        (lambda: cd.complete(PROBLEM, count=7), r"Exactly 7 of the \d+ homes are treated\."),
+        (
+            lambda: cd.stratified(PROBLEM, HOUSEHOLDS.village),
+            "Half of the homes in each of 4 strata",
+        ),
+        (lambda: cd.cluster(PROBLEM, HOUSEHOLDS.village), "Half .* assigned in 4 groups"),
+        (lambda: cd.bernoulli(PROBLEM, q=0.2 + CHANCES), "Each of .* from 0.2 to 0.7"),
+        (
+            lambda: cd.stratified(
+                PROBLEM.replace(arms={"a": 0.5, "b": 0.25, "c": 0.25}), HOUSEHOLDS.village
+            ),
+            "Of the homes in each of 4 strata, every draw assigns half to “a”, a quarter to “b”",
+        ),
+    ],
+)
+def test_each_kind_of_design_in_words(make, words):
+    assert re.match(words, Words(make(), "homes").summary)
