@@ -25,6 +25,12 @@ def village_network(
         The share of its friends that are treated, for each household.
     households
         A table indexed by household, with ``village``, ``wealth``, ``x`` and ``y`` (its place).
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=2, size=8)
+    >>> W.shape, households.columns.tolist()
+    ((16, 16), ['village', 'wealth', 'x', 'y'])
     """
     villages, size = check_count("villages", villages), check_count("size", size, 4)
     friends = check_count("friends", friends)

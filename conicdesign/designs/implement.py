@@ -59,6 +59,13 @@ def implement(
         every assignment was tried that is no proof, and the error is a :class:`SolverError` too.
     TooLargeError
         Before any work, if a block is too large for the method.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> problem = cd.Problem(W, constraints=[cd.FixedCount(count=10)])
+    >>> int(cd.implement(cd.solve(problem)).draw(seed=1).sum())
+    10
     """
     if isinstance(relaxation, Certificate):
         relaxation = _relaxation_of(relaxation)

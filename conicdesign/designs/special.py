@@ -31,6 +31,12 @@ def leave_out(problem: Problem, *, q: float | None = None) -> Design:
         ψ = (1 − r)/(1 + (n−1)·r),   r = |(c + 1/(n−1))/(1 − c)|^(2p)
 
     Here c is 0, or with ``other="direct"`` the paper's c*. The groups are read from W.
+
+    Examples
+    --------
+    >>> W = cd.Exposure.from_groups(np.arange(12) // 4, leave_out=True)
+    >>> cd.leave_out(cd.Problem(W, intercept=False)).probabilities.round(6).unique().tolist()
+    [0.5]
     """
     from scipy.stats import binom
 
@@ -67,6 +73,12 @@ def shifted_blocks(
     ----------
     order
         The ids as they stand around the circle. By default, ``problem.intervention_units``.
+
+    Examples
+    --------
+    >>> arcs = sum(np.roll(np.eye(12), k, axis=1) for k in (-1, 0, 1)) / 3
+    >>> cd.shifted_blocks(cd.Problem(arcs, p=1), 3).draw(seed=1).tolist()
+    [0, 0, 1, 1, 1, 0, 0, 0, 1, 1, 1, 0]
     """
     q, units = common_q(problem, q), problem._units
     size, length = len(units), check_count("length", length)
@@ -90,6 +102,12 @@ def one_per_group(problem: Problem) -> Design:
         1 − 2a = a^(1/(p+1))·(n−1)^(−(p−1)/(p+1)).
 
     The groups are read from W. Analyse it with ``exposure=AnyTreated(problem.exposure)``.
+
+    Examples
+    --------
+    >>> W = cd.Exposure.from_groups(np.arange(12) // 4, leave_out=True)
+    >>> cd.one_per_group(cd.Problem(W)).draw(seed=1).tolist()
+    [0, 1, 0, 0, 0, 0, 0, 1, 0, 0, 0, 1]
     """
     from scipy.optimize import brentq
 

@@ -25,6 +25,12 @@ def bernoulli(problem: Problem, *, q: Any = None) -> Design:
 
     ``q`` is the probability of treatment, one for all or a Series by id. By default it is the
     problem's.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> cd.bernoulli(cd.Problem(W), q=0.3).probabilities.unique().tolist()
+    [0.3]
     """
     if _has_arms(problem, q):
         return dealt(problem, "bernoulli", np.arange(len(problem._units)))
@@ -42,6 +48,12 @@ def complete(problem: Problem, *, q: float | None = None, count: int | None = No
     """Treat ``count`` or q·K units, chosen uniformly.
 
     Where q·K is no whole number, a draw treats the one below or above, with the right mean.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> int(cd.complete(cd.Problem(W), count=10).draw(seed=1).sum())
+    10
     """
     check_problem(problem)
     size = len(problem.intervention_units)
@@ -61,6 +73,13 @@ def stratified(problem: Problem, strata: Any, *, q: Any = None) -> Design:
 
     ``strata`` is a label per unit, or lists of ids. A Series ``q`` may differ between strata,
     and be 0 or 1 for some units within one.
+
+    Examples
+    --------
+    >>> W = cd.Exposure.from_groups(np.arange(12) // 4, leave_out=True)
+    >>> design = cd.stratified(cd.Problem(W), pd.Series(np.arange(12) // 4))
+    >>> design.draw(seed=1).groupby(np.arange(12) // 4).sum().tolist()
+    [2, 2, 2]
     """
     if _has_arms(problem, q):
         return dealt(problem, "stratified", problem._units.groups(strata, "The stratum"))
@@ -81,6 +100,12 @@ def cluster(problem: Problem, clusters: Any, *, q: Any = None, fixed_count: bool
     """Treat whole clusters: each independently, or with ``fixed_count`` a share q of them.
 
     ``clusters`` is a label per unit, or lists of ids.
+
+    Examples
+    --------
+    >>> W = cd.Exposure.from_groups(np.arange(12) // 4, leave_out=True)
+    >>> cd.cluster(cd.Problem(W), pd.Series(np.arange(12) // 2)).draw(seed=1).tolist()
+    [0, 0, 0, 0, 1, 1, 0, 0, 1, 1, 1, 1]
     """
     check_problem(problem)
     codes = problem._units.groups(clusters, "The cluster")
@@ -102,6 +127,12 @@ def from_assignments(problem: Problem, assignments: Any, weights: Any = None) ->
         if the units are unlabelled. The units' probabilities of treatment may differ.
     weights
         The rows' relative probabilities. By default they are equally likely.
+
+    Examples
+    --------
+    >>> accepted = [[1, 0, 0, 1], [0, 1, 1, 0], [1, 1, 0, 0]]
+    >>> cd.from_assignments(cd.Problem(np.eye(4)), accepted).draw(seed=1).tolist()
+    [1, 0, 0, 1]
     """
     check_problem(problem)
     what = "The list of assignments (which needs a column per unit)"

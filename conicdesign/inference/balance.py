@@ -45,6 +45,15 @@ def balance_test(
     mean in each arm over those whose treatment is random, weighted by their inverse probabilities.
     ``p_own`` tests the covariate against a unit's own treatment, ``p_spillover`` and the like
     against each exposure, and ``pvalue`` against any of them.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> g = design.draw(seed=1)
+    >>> table = cd.balance_test(design, g, households[["wealth", "x"]], draws=199, seed=1)
+    >>> table.pvalue.to_dict()
+    {'wealth': 0.61, 'x': 0.41, '(jointly)': 0.645}
     """
     check_design(design)
     problem, what = design.problem, "The covariate table"
@@ -60,6 +69,15 @@ def attrition_test(
 
     ``y`` is as for :func:`estimate`, and a unit that is absent or blank there is missing. The
     result is that of :func:`balance_test` for being missing, so its means are the shares lost.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> g = design.draw(seed=1)
+    >>> income = households.wealth[g == 0]  # Every treated household is lost.
+    >>> cd.attrition_test(design, g, income, draws=199, seed=1).pvalue.tolist()
+    [0.005, 0.005]
     """
     check_design(design)
     table = pd.DataFrame(design.problem._outcomes.align(y, "The outcome", partial=True))

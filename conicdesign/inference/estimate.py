@@ -44,6 +44,14 @@ def instrument(
     covariance (Theorems 1 and 1′). The others, and without ``whiten`` the first too, are the
     exposures less their means. All are free of the covariates. The options are those of
     :func:`estimate`.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> g = design.draw(seed=1)
+    >>> cd.instrument(design, g).columns.tolist()
+    ['spillover', 'direct']
     """
     analysis = Analysis.of(
         design,
@@ -125,6 +133,18 @@ def estimate(
     Returns
     -------
     An :class:`Estimate`, or for a DataFrame of outcomes :class:`Estimates`.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> g = design.draw(seed=1)
+    >>> y = 2 * W.apply(g) + households.wealth
+    >>> cd.estimate(design, g, y).tidy()[["coef", "lower", "upper"]].round(1)
+               coef  lower  upper
+    exposure
+    spillover   1.9    1.2    2.5
+    direct      0.2   -0.2    0.5
     """
     check_choice("vcov", vcov, VCOVS)
     options = {

@@ -86,6 +86,15 @@ def randomization_test(
     -------
     A :class:`RandomizationTest`, or for several outcomes :class:`RandomizationTests`, which has
     their adjusted p-values.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> g = design.draw(seed=1)
+    >>> y = 2 * W.apply(g) + households.wealth
+    >>> cd.randomization_test(design, g, y, draws=199, seed=1).pvalue
+    0.005
     """
     check_choice("statistic", statistic, ("studentized", "estimate"))
     options = {

@@ -54,6 +54,16 @@ def write_results(
         That of the intervals.
     force
         Replace an existing file.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> g = design.draw(seed=1)
+    >>> y = 2 * W.apply(g) + households.wealth
+    >>> cd.write_results(cd.estimate(design, g, y), "table.csv")
+    >>> pd.read_csv("table.csv").effect.tolist()
+    ['spillover', 'direct']
     """
     check_results_path(path, force=force)
     tests = [tests] if isinstance(tests, Tests) else list(tests)

@@ -53,6 +53,12 @@ def read_units(
         Whether the first row names the columns. If not, they are ``column1``, ``column2``, …
     sheet
         The name of a workbook's sheet, or its number from 1.
+
+    Examples
+    --------
+    >>> pd.DataFrame({"id": ["007", "008"], "age": [31, 45]}).to_csv("u.csv", index=False)
+    >>> cd.read_units("u.csv").age.to_dict()
+    {'007': 31, '008': 45}
     """
     text = [text] if isinstance(text, str) else list(text)
     source = Source(path, encoding, delimiter, decimal, header, sheet, missing_codes)
@@ -106,6 +112,13 @@ def read_edges(
         Leave out the edges with a blank or unlisted id, where otherwise they are an error.
     missing_codes
         Ids that stand for nobody, such as ``-99``. A row with one makes no edge.
+
+    Examples
+    --------
+    >>> edges = pd.DataFrame({"ego": ["a", "a", "b"], "alter": ["b", "c", "c"]})
+    >>> edges.to_csv("e.csv", index=False)
+    >>> cd.read_edges("e.csv", undirected=True).shape
+    (3, 3)
     """
     source = Source(path, encoding, delimiter, decimal, header, sheet, missing_codes)
     ends = [intervention] if isinstance(intervention, str) else list(intervention or ())
@@ -134,6 +147,12 @@ def read_matrix(
     The first row and the first column may hold ids. A side without them counts 0, 1, …, unless the
     matrix is square and the other side has them. ``id_column`` names the column of the rows' ids.
     The other options are those of :func:`read_edges`.
+
+    Examples
+    --------
+    >>> pd.DataFrame([[0, 1], [1, 0]], ["a", "b"], ["a", "b"]).to_csv("w.csv")
+    >>> cd.read_matrix("w.csv").outcome_units.tolist()
+    ['a', 'b']
     """
     source = Source(path, encoding, delimiter, decimal, header, sheet)
     rows, columns = _listed(outcome_units, "outcome"), _listed(intervention_units, "intervention")

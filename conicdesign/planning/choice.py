@@ -47,6 +47,14 @@ def compare(
     instrument
         ``"own"`` is the one that :func:`estimate` will use, for the design's own p. ``"best"`` is
         the one for each column's p, which takes ``estimate(..., p=)`` and knowing that p.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> designs = {"coins": cd.bernoulli(design.problem), "optimal": design}
+    >>> cd.compare(designs, p=2).round(2).squeeze().to_dict()
+    {'coins': 0.22, 'optimal': 0.18}
     """
     check_choice("instrument", instrument, ("own", "best"))
     designs = named_designs(designs)
@@ -155,6 +163,11 @@ def equicorrelated_ratio(n: int, rho: float, p: float) -> float:
         ((1 + (n−1)ρ)ᵖ/n + (n−1)(1 − ρ)ᵖ/n)^(1/p).
 
     Near 1, such errors are no threat to a design for p. Far above 1, choose a smaller p.
+
+    Examples
+    --------
+    >>> round(cd.equicorrelated_ratio(n=20, rho=0.2, p=2), 3)
+    1.327
     """
     n, (p,) = check_count("n", n, 2), _orders(p)
     rho = check_number("rho", rho, -1 / (n - 1), 1, closed=True)

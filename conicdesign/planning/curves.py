@@ -28,6 +28,12 @@ def budget_curve(problem: Problem, q: float | Iterable[float] | None = None) -> 
 
     The problem's own budget is set aside and its other constraints stay, as do probabilities of 0
     and 1. The variance is infinite where they cannot be met.
+
+    Examples
+    --------
+    >>> problem = cd.Problem(cd.village_network(villages=1, size=12)[0], other={})
+    >>> cd.budget_curve(problem, [0.2, 0.5]).round(2).to_dict()
+    {0.2: 0.88, 0.5: 0.57}
     """
     check_problem(problem)
     problem._refuse_arms("A curve of budgets")
@@ -56,6 +62,13 @@ def constraint_curve(
     """The relaxation's worst-case variance with ``constraint(limit)`` added, for each limit.
 
     It is infinite where the constraints cannot be met. Each solve starts from the last.
+
+    Examples
+    --------
+    >>> problem = cd.Problem(cd.village_network(villages=1, size=12)[0], other={})
+    >>> cap = lambda limit: cd.CorrelationBounds(-limit, limit)
+    >>> cd.constraint_curve(problem, cap, [0.1, 0.5]).round(2).to_dict()
+    {0.1: 0.68, 0.5: 0.59}
     """
     check_problem(problem)
     if not callable(constraint):

@@ -277,6 +277,14 @@ def evaluate(
     """Evaluate a design with its instrument, and warn of any doubt about the model or interval.
 
     ``whiten``, ``exposure`` and ``progress`` are as for :func:`estimate`.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> evaluation = cd.evaluate(design)
+    >>> round(evaluation.gain, 2), round(evaluation.loss, 2)
+    (0.2, 1.04)
     """
     analysis = Analysis.of(design, whiten=whiten, exposure=exposure)
     warn_of(analysis)

@@ -25,13 +25,26 @@ def nonrecentered_mse(design: Design) -> float:
     """The worst-case mean squared error, at σ = 1, of the best IV that need not be recentered.
 
     This is a comparison, not the advice: that estimator is biased.
+
+    Examples
+    --------
+    >>> design = cd.bernoulli(cd.Problem(np.eye(8), intercept=False))
+    >>> round(cd.nonrecentered_mse(design), 3)
+    0.297
     """
     objective = _instruments(design).objective
     return worst_case_variance(objective, len(design.problem.outcome_units), design.problem._p)
 
 
 def nonrecentered_instrument(design: Design, g: Any) -> pd.DataFrame:
-    """Its instrument z = (E[xx']†)^(1/(p+1))·x, as a comparison and not the advice."""
+    """Its instrument z = (E[xx']†)^(1/(p+1))·x, as a comparison and not the advice.
+
+    Examples
+    --------
+    >>> design = cd.bernoulli(cd.Problem(np.eye(8), intercept=False))
+    >>> len(cd.nonrecentered_instrument(design, design.draw(seed=1)))
+    8
+    """
     assignment = read_assignment(design, g).astype(float)
     z = _instruments(design).apply(assignment)
     return design.problem._outcomes.table(z[..., 0].T, design.problem._model.names)
@@ -43,6 +56,12 @@ def nonrecentered_design(problem: Problem) -> Design:
     It is complete randomisation with the mean count m that maximises
 
         (v/N)ᵃ + (N−1)·((N·m − v)/(N·(N−1)))ᵃ,   where v is the mean squared count.
+
+    Examples
+    --------
+    >>> design = cd.nonrecentered_design(cd.Problem(np.eye(8), intercept=False))
+    >>> round(float(design.probabilities.mean()), 2)
+    0.75
     """
     from scipy.optimize import minimize_scalar
 

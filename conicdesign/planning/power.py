@@ -66,6 +66,13 @@ def power(
         a label for each outcome unit. ``icc=0`` means independent errors, and needs no labels.
     whiten, exposure, vcov
         As for :func:`estimate`. ``vcov="design"`` gives the normal approximation, unchecked.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> round(cd.power(design, 0.3, sigma=0.5, icc=0), 1)
+    0.8
     """
     effects = [check_number("effect", value) for value in np.ravel(effect).tolist()]
     curve = PowerCurve.of(
@@ -103,6 +110,13 @@ def minimum_detectable_effect(
     """The smallest effect that is detected with chance ``power``. See :func:`power`.
 
     It is infinite if the interval is unbounded too often for any effect to reach that chance.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> round(cd.minimum_detectable_effect(design, sigma=0.5, icc=0), 1)
+    0.3
     """
     curve = PowerCurve.of(
         design,

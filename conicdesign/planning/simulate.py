@@ -65,6 +65,14 @@ def simulate(
     length of the intervals that are neither a point nor infinite, and ``unbounded`` the share that
     are infinite. ``failed`` counts the draws that are left out because their first stage is zero.
     With an outcome model, ``truth`` is what the intervals should cover.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> table = cd.simulate(design, cd.ErrorModel.homoskedastic(), draws=200, seed=1)
+    >>> table.rmse.round(2).tolist()
+    [0.2, 0.14]
     """
     designs, models = (
         named_designs(designs),

@@ -32,6 +32,12 @@ def network(
     ``positions`` has an x and a y column, for the units of both sides. Columns that are named
     for latitude and longitude make a map, in either order. Without it, the largest connected parts
     are laid out side by side, up to ``max_units``.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> ax = cd.plots.network(W, design.draw(seed=1), positions=households[["x", "y"]])
     """
     check_kind(W, Exposure)
     state, colours = _states(W._columns.column(g, "The assignment"))
@@ -53,7 +59,9 @@ def network(
     ax, size = new_or(ax), np.clip(4000 / shown.sum(), 2, 50)
     lines = import_extra("matplotlib.collections", "plot").LineCollection
     width = np.clip(25 / math.sqrt(len(edges) + 1), 0.3, 1)
-    ax.add_collection(lines(points[edges], colors="#59616b", linewidths=width, alpha=0.7, zorder=0))
+    ax.add_collection(
+        lines(points[edges], colors="#59616b", linewidths=width, alpha=0.7 * width, zorder=0)
+    )
     for value, (label, colour) in enumerate((colours | {"outcome only": MUTED}).items()):
         if (own := shown & (state == value)).any():
             ax.scatter(*points[own].T, s=size, color=colour, label=literal(label), linewidths=0)

@@ -15,7 +15,13 @@ from conicdesign.tolerances import TINY
 
 
 def exposure(W: Exposure, ax: Any = None, *, max_units: int = 120) -> Any:
-    """A heatmap of W, ordered by block, for the first ``max_units`` intervention units."""
+    """A heatmap of W, ordered by block, for the first ``max_units`` intervention units.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> ax = cd.plots.exposure(W)
+    """
     check_kind(W, Exposure)
     columns = _by_block(W._weights, components(W._weights))[:max_units]
     shown = sparse.csr_array(W._weights[:, columns])
@@ -36,7 +42,14 @@ def exposure(W: Exposure, ax: Any = None, *, max_units: int = 120) -> Any:
 
 
 def correlation(design: Design | Relaxation, ax: Any = None, *, max_units: int = 120) -> Any:
-    """A heatmap of the correlations between assignments, ordered by block."""
+    """A heatmap of the correlations between assignments, ordered by block.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> ax = cd.plots.correlation(design)
+    """
     check_kind(design, Design, Relaxation)
     moments = design._by_arm[:2][-1] if isinstance(design, Design) else design._moments
     weights = design.problem.exposure._weights

@@ -19,6 +19,12 @@ def variation(designs: Design | Iterable[Design] | Mapping[str, Design], ax: Any
     """How the units' exposure is spread in draws from each design. Wider is more precise.
 
     With arms it is the exposure to the first treated one.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> ax = cd.plots.variation({"coins": cd.bernoulli(design.problem), "optimal": design})
     """
     designs, ax, values = named_designs(designs), new_or(ax), {}
     for name, design in designs.items():
@@ -30,7 +36,7 @@ def variation(designs: Design | Iterable[Design] | Mapping[str, Design], ax: Any
     step = max(np.ceil((high - low) / 12), 1) if whole else (high - low) / 4 or 1
     centres, width = np.arange(low, high + step / 2, step), 0.8 * step / len(designs)
     for i, (name, x) in enumerate(values.items()):
-        nearest = np.floor((x.ravel() - low) / step + 0.5).clip(0, len(centres) - 1).astype(int)
+        nearest = np.rint((x.ravel() - low) / step).clip(0, len(centres) - 1).astype(int)
         ax.bar(
             centres + (i + 0.5) * width - 0.4 * step,
             np.bincount(nearest, minlength=len(centres)) / x.size,
@@ -47,7 +53,13 @@ def variation(designs: Design | Iterable[Design] | Mapping[str, Design], ax: Any
 
 
 def frontier(table: pd.DataFrame, ax: Any = None) -> Any:
-    """The result of :func:`conicdesign.frontier`."""
+    """The result of :func:`conicdesign.frontier`.
+
+    Examples
+    --------
+    >>> problem = cd.Problem(cd.village_network(villages=1, size=12)[0], other={})
+    >>> ax = cd.plots.frontier(cd.frontier(problem, [1, 2]))
+    """
     ax, optimal = new_or(ax), table.index != "Bernoulli"
     ax.plot(
         *table[optimal].to_numpy().T,
@@ -74,7 +86,13 @@ def frontier(table: pd.DataFrame, ax: Any = None) -> Any:
 
 
 def curve(variances: pd.Series, ax: Any = None) -> Any:
-    """The result of :func:`conicdesign.budget_curve` or :func:`conicdesign.constraint_curve`."""
+    """The result of :func:`conicdesign.budget_curve` or :func:`conicdesign.constraint_curve`.
+
+    Examples
+    --------
+    >>> problem = cd.Problem(cd.village_network(villages=1, size=12)[0], other={})
+    >>> ax = cd.plots.curve(cd.budget_curve(problem, [0.2, 0.5]))
+    """
     ax, feasible = new_or(ax), np.isfinite(variances)
     ax.plot(variances[feasible], "o-", color=MAIN)
     if feasible.any():
@@ -103,7 +121,14 @@ def curve(variances: pd.Series, ax: Any = None) -> Any:
 
 
 def comparison(table: pd.DataFrame, ax: Any = None) -> Any:
-    """The result of :func:`conicdesign.compare`, relative to its first design."""
+    """The result of :func:`conicdesign.compare`, relative to its first design.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> ax = cd.plots.comparison(cd.compare([cd.bernoulli(design.problem), design]))
+    """
     if table.columns.nlevels > 1:
         raise InputError("This picture is of one effect. Choose it, as in table['direct'].")
     table = table.dropna(how="all")
@@ -121,7 +146,14 @@ def comparison(table: pd.DataFrame, ax: Any = None) -> Any:
 def power(
     designs: Design | Iterable[Design] | Mapping[str, Design], ax: Any = None, **options: Any
 ) -> Any:
-    """Power against the size of the effect. ``options`` go to :func:`conicdesign.power`."""
+    """Power against the size of the effect. ``options`` go to :func:`conicdesign.power`.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> ax = cd.plots.power(design, sigma=0.5)
+    """
     designs, ax = named_designs(designs), new_or(ax)
     curves = {name: PowerCurve.of(design, **options) for name, design in designs.items()}
     largest = max(curve.span for curve in curves.values())
@@ -140,7 +172,16 @@ def power(
 
 
 def randomization(test: RandomizationTest, ax: Any = None) -> Any:
-    """What the test ranks, for the draws under the null and for the observed assignment."""
+    """What the test ranks, for the draws under the null and for the observed assignment.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(friends=6)
+    >>> design = cd.complete(cd.Problem(W, other="direct"))
+    >>> g = design.draw(seed=1)
+    >>> y = 2 * W.apply(g) + households.wealth
+    >>> ax = cd.plots.randomization(cd.randomization_test(design, g, y, draws=199, seed=1))
+    """
     check_kind(test, RandomizationTest)
     values, observed, centre, label = test.distribution, test.estimate, test.null, "estimate"
     if test._studentized:

@@ -52,6 +52,13 @@ def certify(problem: Problem, covariance: Any) -> Certificate:
     ----------
     covariance
         A DataFrame over the intervention units, or an array if they are unlabelled.
+
+    Examples
+    --------
+    >>> problem = cd.Problem(cd.village_network(villages=1, size=12)[0], other={})
+    >>> coins = cd.bernoulli(problem).covariance()
+    >>> round(cd.certify(problem, coins).gap, 2)
+    0.19
     """
     check_problem(problem)
     sigma, problem = canonical_covariance(problem, covariance), with_bests(problem)

@@ -82,6 +82,14 @@ def solve(
         Naming a minimal set of constraints that conflict.
     TooLargeError
         Before any work, if a block is too large for the solver.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> problem = cd.Problem(W, other="direct")
+    >>> relaxation = cd.solve(problem)
+    >>> round(relaxation.possible_gain, 2), bool(relaxation.certificate.gap < 1e-6)
+    (0.24, True)
     """
     check_problem(problem)
     settings = Settings(problem._p, check_number("tol", tol, 0, 1), deadline_after(time_limit))

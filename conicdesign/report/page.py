@@ -51,6 +51,12 @@ def write_report(
         As for :func:`power`. Without it, effects are in standard deviations of the outcome.
     force
         Replace an existing file.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> cd.write_report(design, "plan.html", title="A pilot", units="households")
     """
     check_design(design)
     check_writable(path, force=force)

@@ -20,6 +20,12 @@ def save(design: Design, path: FilePath, *, force: bool = False) -> None:
     """Write the design, its problem and its certificate to one zip file, whole or not at all.
 
     A file that holds anything but this same design is replaced only with ``force``.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> cd.save(design, "design.zip")
     """
     check_design(design)
     versions = {"python": platform.python_version()} | {name: _version(name) for name in _LIBRARIES}
@@ -48,6 +54,14 @@ def load(path: FilePath) -> Design:
     It may have been unpacked to a folder, or packed again. A file that is truncated, changed,
     foreign or from a newer version is refused. A constraint that was written as code comes back as
     the linear rows that it stated.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> cd.save(design, "design.zip")
+    >>> cd.load("design.zip").fingerprint == design.fingerprint
+    True
     """
     manifest, members = container.read_members(path)
     try:

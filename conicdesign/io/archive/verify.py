@@ -61,6 +61,13 @@ def verify(
         Also check that this assignment is the draw for this seed.
     fingerprint
         Also check that this is the design that was registered.
+
+    Examples
+    --------
+    >>> W, households = cd.village_network(villages=3, size=12)
+    >>> design = cd.implement(cd.solve(cd.Problem(W, other="direct")))
+    >>> cd.verify(design, g=design.draw(seed=7), seed=7).passed
+    True
     """
     check_design(design)
     if (g is None) != (seed is None):

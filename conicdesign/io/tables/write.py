@@ -28,6 +28,12 @@ def write_table(table: pd.DataFrame | pd.Series, path: FilePath, *, force: bool 
 
     The ending of ``path`` sets the format: ``.csv``, ``.tsv``, ``.xlsx``, ``.dta`` or ``.parquet``.
     An existing file is replaced only with ``force``.
+
+    Examples
+    --------
+    >>> cd.write_table(pd.Series({"007": 1, "008": 0}, name="treated"), "g.csv")
+    >>> cd.read_units("g.csv").index.tolist()
+    ['007', '008']
     """
     check_destination(path, force=force)
     flat = _flatten(table)
