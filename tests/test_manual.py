@@ -1,10 +1,14 @@
 """The manual's examples run, and its links and its list of names are right."""
 
 import doctest
+import inspect
 import os
 import re
 import subprocess
 import sys
+from decimal import Decimal
+from itertools import pairwise
+from operator import attrgetter
 from pathlib import Path
 
 import cvxpy
@@ -24,7 +28,7 @@ NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 
 def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    return re.findall(r"^```([\w ]+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 @pytest.fixture(autouse=True)
@@ -37,35 +41,48 @@ def _as_a_user(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, capsys):
-    """A ``text`` block is the output of the Python before it. A ``toml`` block names its file."""
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists()
-    names = {}
-    for language, code in blocks(page):
+    """A ``text`` block is the output of the block before it. A ``toml`` block names its file."""
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (linked := page.parent / target if target else page).exists()
+        assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
+    names, printed = {}, ""
+    for (language, code), (following, _) in pairwise([*blocks(page), ("", "")]):
         if language == "python":
-            capsys.readouterr()
             exec(code, names)
+            printed = capsys.readouterr().out
+            assert bool(printed) == following.startswith("text"), code
         elif language == "sh":
             done = subprocess.run(["sh", "-e", "-c", code], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
             assert "Warning" not in done.stderr
+            printed = done.stdout
         elif language == "toml":
             Path(code.split()[1]).write_text(code)
-        elif language == "text":
-            printed = capsys.readouterr().out
+        elif language.startswith("text"):
             assert re.sub(NUMBER, "", printed).split() == re.sub(NUMBER, "", code).split()
-            shown, found = (
-                [float(n) for n in re.findall(NUMBER, text)] for text in (code, printed)
-            )
-            assert found == pytest.approx(shown, rel=2e-3, abs=1e-6)
+            if language != "text varies":  # With the machine, as the draws of a mixture do.
+                pairs = zip(re.findall(NUMBER, code), re.findall(NUMBER, printed), strict=True)
+                assert [(a, b) for a, b in pairs if not agree(a, b)] == []
+
+
+def agree(shown, found):
+    """To 0.2%, or to the last decimal that is shown."""
+    last = 10.0 ** Decimal(shown).as_tuple().exponent if "." in shown else 0
+    return float(found) == pytest.approx(float(shown), rel=2e-3, abs=max(1.01 * last, 1e-6))
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
 @pytest.mark.filterwarnings("ignore::conicdesign.errors.ConicDesignWarning")
-@pytest.mark.parametrize("name", cd.__all__)
+@pytest.mark.parametrize("name", [*cd.__all__, *(f"plots.{name}" for name in cd.plots.__all__)])
 def test_the_examples_of_a_docstring(name):
-    names = {"cd": cd, "cp": cvxpy, "np": np, "pd": pd}
+    names, value = {"cd": cd, "cp": cvxpy, "np": np, "pd": pd}, attrgetter(name)(cd)
+    assert not inspect.isfunction(value) or ">>>" in value.__doc__
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
-    for found in doctest.DocTestFinder().find(getattr(cd, name), name, globs=names):
+    for found in doctest.DocTestFinder().find(value, name, globs=names):
         assert not runner.run(found).failed
 
 
