@@ -1,12 +1,15 @@
 """How results print: a short summary, as text or as HTML in a notebook."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Container
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from html import escape
 from itertools import chain, count
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+
+from conicdesign.errors import listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,3 +59,36 @@ class Summarized(ABC):
         if table is not None and len(table):
             html += table.to_html(float_format="{:.4g}".format, max_rows=20)
         return html + "".join(f"<p>Note: {escape(note)}</p>" for note in self._notes())
+
+
+Result = TypeVar("Result", bound=Summarized)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ByOutcome(Summarized, Mapping[Hashable, Result]):
+    """A result for each outcome, by its column name."""
+
+    _results: Mapping[Hashable, Result]
+
+    def __getitem__(self, outcome: Hashable) -> Result:
+        return self._results[outcome]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def _notes(self) -> tuple[str, ...]:
+        return self._by_outcome(lambda result: result._notes())
+
+    def _by_outcome(self, notes_of: Callable[[Result], tuple[str, ...]]) -> tuple[str, ...]:
+        """Each note once, with the outcomes that it is about unless those are all."""
+        about: dict[str, list[Hashable]] = {}
+        for name, result in self.items():
+            for note in notes_of(result):
+                about.setdefault(note, []).append(name)
+        return tuple(
+            note if len(names) == len(self) else f"{note} This is about {listing(names)}."
+            for note, names in about.items()
+        )

@@ -66,6 +66,15 @@ def by_columns(product: Product, vectors: Array, *, precise: bool = False) -> Ar
         return np.hstack(list(pool.map(product, pieces)), dtype=float)
 
 
+def entries_by_rows(rows_of: Product, size: int, first: Array, second: Array) -> Array:
+    """M[first, second], from a few of its rows of this ``size`` at a time."""
+    values, (rows, row_of) = np.empty(len(first)), np.unique(first, return_inverse=True)
+    for span in slices(len(rows), 4_000_000 // size):
+        at = (row_of >= span.start) & (row_of < span.stop)
+        values[at] = rows_of(rows[span])[row_of[at] - span.start, second[at]]
+    return values
+
+
 class Quadrature(NamedTuple):
     """Values and weights with tr f(V) ≈ Σ weights·f(values), for a symmetric V."""
 

@@ -1,14 +1,14 @@
 """Factors F of correlation matrices C = FF': dense, or as a product of sparse matrices."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from conicdesign.linalg import Array, Sparse, slices
-from conicdesign.operators import Matrix
+from conicdesign.linalg import Array, Sparse
+from conicdesign.operators import Matrix, entries_by_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +82,8 @@ def correlation_times(factor: Factor, vectors: Array) -> Array:
 
 
 def correlation_entries(factor: Factor, first: Array, second: Array) -> Array:
-    """(FF')[first, second], a few rows at a time."""
-    values = np.empty(len(first))
-    rows, row_of = np.unique(first, return_inverse=True)
-    for span in slices(len(rows), 4_000_000 // factor.shape[0]):
-        at = (row_of >= span.start) & (row_of < span.stop)
-        values[at] = correlation_rows(factor, rows[span])[row_of[at] - span.start, second[at]]
-    return values
+    """(FF')[first, second]."""
+    return entries_by_rows(partial(correlation_rows, factor), factor.shape[0], first, second)
 
 
 def own_loadings(moments: Array, blur: float) -> Array:

@@ -11,6 +11,7 @@ from conicdesign.certificates.certificate import Certificate
 from conicdesign.certificates.shares import bought
 from conicdesign.constraints.base import Constraint, Measurement
 from conicdesign.constraints.budget import Budget
+from conicdesign.constraints.count import FixedCount
 from conicdesign.constraints.penalty import Penalty
 from conicdesign.constraints.scope import Scope
 from conicdesign.constraints.share import sets_share
@@ -38,6 +39,12 @@ def as_table(measurements: Mapping[str, Measurement]) -> pd.DataFrame:
     """A row for each constraint."""
     labels = pd.Index(list(measurements), name="constraint", dtype=object)
     return pd.DataFrame(list(measurements.values()), index=labels, columns=Measurement._fields)
+
+
+def for_reading(table: pd.DataFrame, constraints: Mapping[str, Constraint]) -> pd.DataFrame:
+    """Such a table, in which a count's variance cannot be taken for a share."""
+    counts = (label for label, c in constraints.items() if isinstance(c, FixedCount))
+    return table.rename({label: f"{label} (the count's variance)" for label in counts})
 
 
 def shadow_prices(certificate: Certificate) -> pd.DataFrame:

@@ -13,9 +13,8 @@ from conicdesign.problem.model import DENSE_ORDER, Model
 _STEPS = 50
 
 
-def bernoulli_variance(model: Model, means: Array) -> float:
+def bernoulli_variance(model: Model, coins: Covariance) -> float:
     """What the model's weights on the effects sum to. On a large network it is an estimate."""
-    coins = Covariance(np.arange(len(means)), means, [])
     if model.goal.plain and not model.fits(model.cells(coins.labels), DENSE_ORDER):
         objective = _large_criterion(model.scaled(np.sqrt(coins.coin_variances)))
         return worst_case_variance(objective, model.shape[0], model.p)

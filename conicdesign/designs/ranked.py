@@ -20,7 +20,7 @@ from conicdesign.covariance import RELATED
 from conicdesign.designs.field import Field
 from conicdesign.designs.stream import uniforms
 from conicdesign.linalg import Array, Sparse, indicator, slices
-from conicdesign.operators import Matrix
+from conicdesign.operators import Matrix, entries_by_rows
 from conicdesign.tolerances import NEGLIGIBLE, TINY
 
 _SEED = 3
@@ -102,12 +102,10 @@ class Ranked(Field):
         return self.multiply(np.eye(len(self.shocks)))
 
     def entries(self, first: Array, second: Array) -> Array:
-        values, (rows, row_of) = np.empty(len(first)), np.unique(first, return_inverse=True)
-        for span in slices(len(rows), 4_000_000 // len(self.shocks)):
-            at = (row_of >= span.start) & (row_of < span.stop)
-            chosen = indicator(rows[span], len(self.shocks)).T.toarray()
-            values[at] = self.multiply(chosen)[second[at], row_of[at] - span.start]
-        return values
+        def rows_of(rows: Array) -> Array:
+            return self.multiply(indicator(rows, len(self.shocks)).T.toarray()).T
+
+        return entries_by_rows(rows_of, len(self.shocks), first, second)
 
     def variances(self, weights: Sparse) -> tuple[Array, Array]:
         """Those of a stratum's count, and of the total, are known exactly."""

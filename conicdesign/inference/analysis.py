@@ -14,7 +14,6 @@ from conicdesign import progress
 from conicdesign.covariance import Covariance
 from conicdesign.criterion.coins import bernoulli_variance
 from conicdesign.criterion.objective import worst_case_variance
-from conicdesign.criterion.replies import least_variances
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.stream import Stream
 from conicdesign.errors import InputError
@@ -197,17 +196,14 @@ class Analysis:
             return bests[0] * max(self.worst_case_variance(0, p) / best for p, best in each)
         return sum(w * self.worst_case_variance(j) for j, w in enumerate(goal.weights or [1]) if w)
 
-    def variance_alone(self, bests: Sequence[float] = ()) -> float:
-        """The same, for a caller that needs no instrument."""
-        model, covariance = self.numbers.weighted(self.moments[0]), self.moments[1]
-        cells = model.cells(covariance.labels)
-        large = not model.fits(cells, DENSE_ORDER)
-        if self.whitened and large and model.goal.plain and not covariance.blocks:
-            return bernoulli_variance(model, covariance.shock_means)
-        if not self.whitened or model.goal.orders or large:
-            return self.total_variance(bests)
-        weights = {j: w for j, w in enumerate(model.goal.weights or [1]) if w}
-        return float(np.dot([*weights.values()], least_variances(model, covariance, weights)))
+    def variance_of_coins(self, bests: Sequence[float] = ()) -> float:
+        """The same for Bernoulli assignment, without making the instrument where that is slow."""
+        model, coins = self.numbers.weighted(self.moments[0]), self.moments[1]
+        simple = model.goal.plain and not coins.blocks
+        direct = simple or model.fits(model.cells(coins.labels), DENSE_ORDER)
+        if self.whitened and direct and not model.goal.orders:
+            return bernoulli_variance(model, coins)
+        return self.total_variance(bests)
 
     def worst_errors(self, effect: int) -> Sparse:
         """R, such that RR' is the error covariance that is worst for the effect, at σ = 1."""

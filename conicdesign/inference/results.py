@@ -1,14 +1,14 @@
 """Estimates with their intervals, as users get them."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from conicdesign.display import Summarized
-from conicdesign.errors import InputError, check_number, listing, warn
+from conicdesign.display import ByOutcome, Summarized
+from conicdesign.errors import InputError, check_number, warn
 from conicdesign.inference.experiments import Experiments
 from conicdesign.inference.intervals import Intervals
 from conicdesign.linalg import Array
@@ -164,20 +164,8 @@ class Estimate(Summarized):
         return self.notes
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Estimates(Summarized, Mapping[Hashable, Estimate]):
+class Estimates(ByOutcome[Estimate]):
     """An :class:`Estimate` for each outcome, by its column name."""
-
-    _fits: Mapping[Hashable, Estimate]
-
-    def __getitem__(self, outcome: Hashable) -> Estimate:
-        return self._fits[outcome]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._fits)
-
-    def __len__(self) -> int:
-        return len(self._fits)
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -212,17 +200,3 @@ class Estimates(Summarized, Mapping[Hashable, Estimate]):
 
     def _facts(self) -> dict[str, str]:
         return {"outcomes": f"{len(self):,}", "interval": next(iter(self.values()))._kind}
-
-    def _notes(self) -> tuple[str, ...]:
-        return self._by_outcome(lambda fit: fit.notes)
-
-    def _by_outcome(self, notes_of: Callable[[Estimate], tuple[str, ...]]) -> tuple[str, ...]:
-        """Each note once, with the outcomes that it is about unless those are all."""
-        about: dict[str, list[Hashable]] = {}
-        for name, fit in self.items():
-            for note in notes_of(fit):
-                about.setdefault(note, []).append(name)
-        return tuple(
-            note if len(names) == len(self) else f"{note} This is about {listing(names)}."
-            for note, names in about.items()
-        )

@@ -1,13 +1,13 @@
 """The results of randomisation tests, for one outcome or several."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from conicdesign.display import Summarized
+from conicdesign.display import ByOutcome, Summarized
 from conicdesign.errors import check_number
 from conicdesign.inference.inversion import Statistics, extreme, kept_distances
 from conicdesign.linalg import Array
@@ -97,20 +97,8 @@ def interval_text(lower: float, upper: float) -> str:
     return f"{lower:.4g} to {upper:.4g}{' (unbounded)' * math.isinf(upper - lower)}"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class RandomizationTests(Summarized, Mapping[Hashable, RandomizationTest]):
+class RandomizationTests(ByOutcome[RandomizationTest]):
     """A :class:`RandomizationTest` for each outcome, by its column name, all on the same draws."""
-
-    _tests: Mapping[Hashable, RandomizationTest]
-
-    def __getitem__(self, outcome: Hashable) -> RandomizationTest:
-        return self._tests[outcome]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._tests)
-
-    def __len__(self) -> int:
-        return len(self._tests)
 
     @property
     def adjusted(self) -> pd.Series:
@@ -136,6 +124,3 @@ class RandomizationTests(Summarized, Mapping[Hashable, RandomizationTest]):
 
     def _table(self) -> pd.DataFrame:
         return self.tidy()
-
-    def _notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(note for test in self.values() for note in test._notes()))

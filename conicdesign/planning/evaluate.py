@@ -140,7 +140,7 @@ class Evaluation(Summarized):
             coins, whiten=self._analysis.whitened, exposure=self._analysis.formula
         )
         with shown(self._progress), phase("Evaluating Bernoulli assignment"):
-            return baseline.variance_alone(self._bests) / self.worst_case_variance - 1
+            return baseline.variance_of_coins(self._bests) / self.worst_case_variance - 1
 
     @property
     def constraints(self) -> pd.DataFrame:
@@ -264,7 +264,8 @@ class Evaluation(Summarized):
         return {name: value for name, value in facts.items() if not value.startswith("nan")}
 
     def _table(self) -> pd.DataFrame:
-        return self.constraints[["value", "lower", "upper", "satisfied"]]
+        table = self.constraints[["value", "lower", "upper", "satisfied"]]
+        return prices.for_reading(table, self.design.problem._constraints)
 
     def _notes(self) -> tuple[str, ...]:
         return self.warnings

@@ -146,7 +146,8 @@ class Relaxation(Summarized):
         problem, program, bound = self.problem, self._program, self.certificate.variance_bound
         if problem._orders or not bound:
             return math.nan
-        return bernoulli_variance(problem._relaxed, program.means[program.source]) / bound - 1
+        coins = Covariance(np.arange(len(program.source)), program.means[program.source], [])
+        return bernoulli_variance(problem._relaxed, coins) / bound - 1
 
     @property
     def _hardly_worth_it(self) -> tuple[str, ...]:
@@ -203,7 +204,8 @@ class Relaxation(Summarized):
         }
 
     def _table(self) -> pd.DataFrame:
-        return self.constraints[["value", "lower", "upper", "meaning"]]
+        table = self.constraints[["value", "lower", "upper", "meaning"]]
+        return prices.for_reading(table, self.problem._constraints)
 
     def _notes(self) -> tuple[str, ...]:
         return self.certificate._notes() + self._hardly_worth_it
