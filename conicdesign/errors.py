@@ -4,7 +4,8 @@ import importlib
 import sys
 import time
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from types import FrameType, ModuleType
@@ -54,6 +55,15 @@ def warn(message: str) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConicDesignWarning, stacklevel=level)
+
+
+@contextmanager
+def prefixed(words: str) -> Iterator[None]:
+    """Begin the message of any input error with these words, which say where it arose."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{words}{error}") from error.__cause__
 
 
 def listing(values: Collection[object], limit: int = 8) -> str:

@@ -68,11 +68,11 @@ if TYPE_CHECKING:
     default=None,
     help="Control for each exposure's mean.",
 )
-@option("--by", metavar="COLUMN", help="Effects by subgroup, and their differences.")
+@option("--by", multiple=True, metavar="COLUMN", help="Effects by subgroup, and their differences.")
 @option(
     "--takeup",
     metavar="COLUMN",
-    help="The treatment received, in the assignment file or else in that of the outcomes.",
+    help="The treatment received, in the assignment file. Or in the outcomes, of the same units.",
 )
 @option(
     "--combine",
@@ -114,6 +114,8 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
             raise InputError(
                 f"--{flag} is for the randomisation test. Add --test-draws and --seed."
             )
+    if len(given["by"]) > 1:
+        raise InputError("Give one --by at a time. To cross two, make a column that holds both.")
     if given["out"] is not None:
         publish.check_results_path(given["out"], force=given["force"])
         if given["null"]:
@@ -152,7 +154,7 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
             lambda data: data[problem._outcomes.find(data.index) >= 0],
         ),
         "exposure": cd.AnyTreated(problem.exposure) if given["any_treated"] else None,
-        "by": given["by"] and results.labels_of(problem, files, outcomes, given["by"]),
+        "by": results.labels_of(problem, files, outcomes, *given["by"]) if given["by"] else None,
         "takeup": given["takeup"]
         and results.takeup_of(problem, files, (given["assignment"], outcomes), given["takeup"]),
     }

@@ -18,7 +18,7 @@ def parse_combinations(texts: Iterable[str], effects: Sequence[str]) -> dict[str
         terms = terms if terms.startswith(("+", "-")) else f"+{terms}"
         if not name or name in (*found, *effects) or term.sub("", terms):
             raise InputError(
-                f"--combine takes a new name and a sum, like 'total={effects[0]}+2*{effects[-1]}', "
+                f"--combine takes a new name and a sum, like 'T={effects[0]}+2*{effects[-1]}', "
                 f"and not {text!r}. The effects are {listing(effects, 40)}."
             )
         weights = found[name] = {}

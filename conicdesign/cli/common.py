@@ -241,6 +241,8 @@ def named_values(pairs: Iterable[str], flag: str) -> dict[str, Any]:
     return values
 
 
-def shown(table: Any) -> str:
+def shown(table: Any, digits: int = 5) -> str:
     """A table of results as text."""
-    return table.to_string(float_format="{:.5g}".format, na_rep="").replace("<NA>", "    ")
+    return table.to_string(float_format=f"{{:.{digits}g}}".format, na_rep="").replace(
+        "<NA>", "    "
+    )

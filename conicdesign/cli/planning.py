@@ -10,10 +10,12 @@ import conicdesign as cd
 from conicdesign.cli.common import (
     ARCHIVE,
     FILE,
+    SEED,
     Result,
     archive_argument,
     command,
     force_option,
+    named_values,
 )
 
 if TYPE_CHECKING:
@@ -112,6 +114,10 @@ def compare(archives: tuple[Path, ...], p: tuple[float, ...], instrument: str) -
 @option("--out", type=FILE, help="The page to write. Default: the archive's name, with .html.")
 @option("--title", help="The study's name.")
 @option("--noun", default="units", help="What is treated, in the plural, such as households.")
+@option(
+    "--define", multiple=True, metavar="NAME=TEXT", help="An exposure in your words. Repeatable."
+)
+@option("--seed", type=SEED, help="That of the draw, if the page is to register it.")
 @option("--outcome", multiple=True, metavar="NAME", help="A planned outcome. Repeatable.")
 @option("--by", multiple=True, metavar="NAME", help="A planned split into subgroups. Repeatable.")
 @option("--with-takeup", is_flag=True, help="Effects of the treatment received are planned too.")
@@ -135,5 +141,14 @@ def report(
         cd.load(archive),
         out or Path(archive if archive.name else archive.resolve()).with_suffix(".html"),
     )
-    cd.write_report(design, out, units=noun, outcomes=outcome, takeup=with_takeup, **given)
+    definitions = named_values(given.pop("define"), "--define")
+    cd.write_report(
+        design,
+        out,
+        units=noun,
+        definitions=definitions,
+        outcomes=outcome,
+        takeup=with_takeup,
+        **given,
+    )
     return Result(f"Wrote {out}", {"report": str(out), "fingerprint": design.fingerprint})

@@ -168,11 +168,11 @@ def simulate(files: "Files", archives: tuple[Path, ...], **given: Any) -> Result
         n_jobs=given["jobs"],
         **{key: given[key] for key in ("draws", "seed", "level", "vcov")},
     ).droplevel("errors")
-    if given["out"] is not None:
-        cd.write_results(table, given["out"], force=given["force"])
-    columns = ["truth", "bias", "rmse", "gain", "coverage", "power", "length", "unbounded"]
+    brief = table[["truth", "bias", "rmse", "gain", "coverage", "power", "length", "unbounded"]]
+    if (out := given["out"]) is not None:
+        cd.write_results(brief if out.suffix == ".tex" else table, out, force=given["force"])
     by_design = {name: table.loc[name] for name in table.index.unique("design")}
-    return Result(shown(table[columns].round(4)), {"designs": by_design})
+    return Result(shown(brief, 3), {"designs": by_design})
 
 
 def _outcomes(problem: "cd.Problem", files: "Files", given: dict[str, Any]) -> "cd.OutcomeModel":
@@ -184,7 +184,7 @@ def _outcomes(problem: "cd.Problem", files: "Files", given: dict[str, Any]) -> "
         key for key in ("sigma", "icc", "clusters", "residuals", "column") if given[key] is not None
     ]
     if len(kinds) + bool(noise) > 1:
-        raise InputError("--binary and --counts each make their own noise. Give one of them alone.")
+        raise InputError(f"--{kinds[0]} makes its own noise. Leave out --{[*kinds, *noise][1]}.")
     if kinds:
         return getattr(cd.OutcomeModel, kinds[0])(given[kinds[0]], effects)
     plain = not {"icc", "clusters", "residuals"} & {*noise}

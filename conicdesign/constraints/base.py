@@ -1,8 +1,8 @@
 """The base class of constraints."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from conicdesign.constraints.cones import Cones
 from conicdesign.constraints.rows import Counts, Rows
 from conicdesign.constraints.scope import Scope
 from conicdesign.covariance import Covariance, DenseBlock
-from conicdesign.errors import InputError, check_number
+from conicdesign.errors import InputError, check_number, prefixed
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.linalg import Array, Sparse, typical_variance
 from conicdesign.tolerances import SATISFIED
@@ -144,10 +144,6 @@ def check_not_negative(label: str, name: str, value: float) -> None:
         check_number(name, check_number(name, value), 0, closed=True)
 
 
-@contextmanager
-def blame(label: str) -> Iterator[None]:
+def blame(label: str) -> AbstractContextManager[None]:
     """Put the constraint's label in front of any input error."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"Constraint {label!r}: {error}") from error.__cause__
+    return prefixed(f"Constraint {label!r}: ")

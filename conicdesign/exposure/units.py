@@ -139,6 +139,16 @@ class Units:
         codes, distinct = pd.factorize(ids)
         return self.keys.get_indexer(text_keys(distinct))[codes]
 
+    def counted_apart(self, fewer: "Units") -> bool:
+        """Whether both are numbered from the same start, as 500 households and 100 villages are.
+
+        An id that they share then names two different things.
+        """
+        if not len(fewer) < 0.75 * len(self) or self.keys[0] not in ("0", "1"):
+            return False
+        counter = pd.RangeIndex(start := int(self.keys[0]), start + len(self)).astype(str)
+        return all(np.array_equal(side.keys, counter[: len(side)]) for side in (fewer, self))
+
     def locate(self, ids: Iterable[Any], what: str) -> Array:
         """Canonical positions of ``ids``, all of which must be known."""
         index = as_index(ids, what)

@@ -81,6 +81,9 @@ def attrition_test(
     """
     check_design(design)
     table = pd.DataFrame(design.problem._outcomes.align(y, "The outcome", partial=True))
+    for name, column in table.items():  # A code such as −99 is a missing outcome in disguise.
+        what = f"The outcome {name!r}"
+        check_numbers(finite_numbers(column.dropna(), what), what)
     return _tested(
         design, g, 1.0 * table.isna().rename(columns={0: "y"}), True, draws, seed, "outcome"
     )
@@ -163,10 +166,13 @@ def _channels(problem: Problem, outcome_side: bool) -> tuple[Sparse | None, dict
         return sparse.eye_array(size, format="csr"), {
             k: same.T @ w for k, w in exposures.items() if shared
         }
-    own = exposures["direct"] if "direct" in problem.other else same
-    if not own.nnz or np.any(own.data != 1) or np.diff(own.indptr).max() > 1:
+    exposures = (
+        exposures | {"direct": same} if same.nnz and "direct" not in exposures else exposures
+    )
+    name = "direct" if "direct" in exposures else "spillover"
+    if np.any((own := exposures[name]).data != 1) or np.diff(own.indptr).max() > 1:
         return None, exposures
-    return own, {name: w for name, w in exposures.items() if name != "direct"}
+    return own, {other: w for other, w in exposures.items() if other != name}
 
 
 def _centred(table: pd.DataFrame, counted: Array) -> Array:

@@ -103,8 +103,16 @@ def often_unbounded(analysis: Analysis) -> tuple[str, ...]:
     )
 
 
-def few_events(y: Array) -> tuple[str, ...]:
+def few_events(regression: Regression, y: Array) -> tuple[str, ...]:
     """The one doubt that comes from the outcomes: nearly all of them are the same."""
+    return tuple(
+        prefix + note
+        for prefix, part in regression.parts.items()
+        for note in _few_events(y[np.searchsorted(regression.rows, part.rows)])
+    )
+
+
+def _few_events(y: Array) -> tuple[str, ...]:
     events = len(y) - np.unique(y, return_counts=True)[1].max()
     if events >= min(_FEW_EVENTS, len(y) / 4):
         return ()

@@ -121,8 +121,8 @@ def estimate(
         A label for each outcome unit, fixed before the treatment. Effects are then by subgroup,
         named as in ``spillover[f]``, and ``contrasts()`` tests their differences.
     takeup
-        The treatment that each intervention unit received. The effects are then of that,
-        instrumented by the assignment, which must affect outcomes in no other way.
+        The treatment that each intervention unit received, or the share of it. The effects are
+        then of that, instrumented by the assignment, which must affect outcomes in no other way.
     vcov
         ``"robust"`` allows effects and noise that differ by unit or depend on the assignment, and
         weak first stages. ``"design"`` is the paper's Theorem 2 with its normal interval, which
@@ -177,7 +177,7 @@ def _estimate(observed: Experiments, y: Array, vcov: str) -> Estimate:
     if observed.received is not None:
         fit = replace(fit, first_stage=_first_stage(observed, observed.received, vcov))
         notes += (_NOT_PLAIN,) * analysis.problem.equal_weights
-    doubts = found.interval + few_events(y)
+    doubts = found.interval + few_events(analysis, y)
     return replace(fit, notes=notes + found.model + doubts + fit._unbounded(), _doubts=doubts)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.standard import assignment_of, zero_or_one
-from conicdesign.errors import InputError, check_choice, listing, warn
+from conicdesign.errors import InputError, check_choice, listing, prefixed, warn
 from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.inference.experiments import Experiments
@@ -30,18 +30,30 @@ def read_assignment(design: Design, g: Any) -> Array:
     return values[:, None]
 
 
-def read_takeup(design: Design, takeup: Any) -> Array | None:
-    """The treatment received, in the same form."""
+def read_takeup(design: Design, takeup: Any, linear: bool) -> Array | None:
+    """The treatment received, in the same form. With ``linear`` exposures it may be a share."""
     if takeup is None:
         return None
     problem, what = design.problem, "The take-up"
+    if np.any(problem._units.find(ids := problem._units.label(takeup, what).index) < 0) and np.all(
+        problem._outcomes.find(ids) >= 0
+    ):
+        raise InputError(
+            f"{what} is by outcome unit, and must be by intervention unit. Where those are groups, "
+            "such as villages, give the share of each that took it up."
+        )
     column = problem._units.column(takeup, what, partial=True)
     if (blank := column.isna()).any():
         raise InputError(
             f"{what} is missing for {blank.sum():,} intervention units: "
             f"{listing(column.index[blank])}. Their neighbours' exposure needs it, so add it."
         )
-    return 1.0 * (problem._arms.indicators if problem._arms else zero_or_one)(column, what)[:, None]
+    if problem._arms:
+        return 1.0 * problem._arms.indicators(column, what)[:, None]
+    values = finite_numbers(column, what)
+    if linear and np.all((values >= 0) & (values <= 1)):
+        return values[:, None]
+    return 1.0 * zero_or_one(column, what)[:, None]
 
 
 def read_outcomes(design: Design, y: Any, missing: str) -> dict[Any, tuple[Array, Array | None]]:
@@ -87,6 +99,8 @@ def observe(regression: Regression, g: Array, received: Array | None = None) -> 
             f"The first stage is zero: under this {what} the exposures do not vary apart from the "
             f"covariates and each other, so their effects cannot be estimated. Check the {what}, "
             f"which treats {treated.sum():,.0f} of {len(regression.problem._units):,} units."
+            + " Subgroups must not depend on the treatment."
+            * (len(regression.parts) > 1)
         )
     return experiment
 
@@ -95,11 +109,13 @@ def observe_each(
     design: Design, g: Any, y: Any, takeup: Any, missing: str, options: dict[str, Any]
 ) -> dict[Any, tuple[Experiments, Array]]:
     """For each outcome its experiment and values. Those with the same units share the first."""
-    assignment, received = read_assignment(design, g), read_takeup(design, takeup)
+    assignment, outcomes = read_assignment(design, g), read_outcomes(design, y, missing)
+    received = read_takeup(design, takeup, options["exposure"] is None)
     samples: dict[bytes | None, Experiments] = {}
     found = {}
-    for name, (values, rows) in read_outcomes(design, y, missing).items():
+    for name, (values, rows) in outcomes.items():
         if (key := None if rows is None else rows.tobytes()) not in samples:
-            samples[key] = observe(regression_of(design, rows, **options), assignment, received)
+            with prefixed(f"For the outcome {name!r}: " * (len(outcomes) > 1 and rows is not None)):
+                samples[key] = observe(regression_of(design, rows, **options), assignment, received)
         found[name] = samples[key], values
     return found

@@ -157,7 +157,7 @@ def _test(observed: Experiments, y: Array, plan: _Plan, n_jobs: int | None) -> R
         statistics = Statistics.unscaled(lines), Statistics.unscaled(np.array([[0.0, 1.0]]))
 
     found, hypothesis = cautions(analysis), _hypothesis(names, tested, stated, studentized)
-    notes = found.model + found.test + few_events(y)
+    notes = found.model + found.test + few_events(analysis, y)
     return RandomizationTest(
         estimate,
         stated[tested],

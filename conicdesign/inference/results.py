@@ -11,6 +11,7 @@ from conicdesign.display import ByOutcome, Summarized
 from conicdesign.errors import InputError, check_number, warn
 from conicdesign.inference.experiments import Experiments
 from conicdesign.inference.intervals import Intervals
+from conicdesign.inference.subgroups import Subgroups
 from conicdesign.linalg import Array
 
 
@@ -116,6 +117,19 @@ class Estimate(Summarized):
                 "Contrasts need subgroups, or at least two treated arms. Use combine for others."
             )
         return self.combine(self._contrasts)
+
+    @property
+    def _samples(self) -> pd.DataFrame:
+        """By effect, its subgroup if any, and that one's size and mean outcome."""
+        rows = []
+        if self._data is not None and isinstance(by := self._data[0].analysis, Subgroups):
+            outcomes = {
+                k: self._data[1][np.searchsorted(by.rows, a.rows)] for k, a in by.groups.items()
+            }
+            rows = [
+                (own[-1], len(y := outcomes[str(own[-1])]), y.mean()) for own in by.effects.traits
+            ]
+        return pd.DataFrame(rows, self._index[: len(rows)], ["subgroup", "n_units", "outcome_mean"])
 
     def _own_stages(self, level: float = 0.95) -> pd.DataFrame:
         """The first stage of each exposure received on the same one assigned."""

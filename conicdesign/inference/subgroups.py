@@ -3,8 +3,7 @@
 Each instrument lies on its own subgroup's rows, so no subgroup's effect leaks into another's.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from conicdesign.designs.design import Design
-from conicdesign.errors import InputError, listing
+from conicdesign.errors import InputError, listing, prefixed
+from conicdesign.exposure.suspects import check_labels
 from conicdesign.exposure.units import id_text
 from conicdesign.inference.analysis import Analysis
 from conicdesign.inference.effects import Effects
@@ -142,6 +142,8 @@ def regression_of(design: Design, rows: Array | None, by: Any, **options: Any) -
             "Subgroups take linear exposures. Leave out by= (--by), and estimate each subgroup "
             "with the others' outcomes left blank."
         )
+    if isinstance(by, str):
+        raise InputError(f"The subgroups are a label for each unit. Pass the column {by!r} itself.")
     labels = design.problem._outcomes.column(by, "The subgroup", partial=True)
     rows = np.arange(len(labels)) if rows is None else rows
     if (blank := labels.iloc[rows].isna()).any():
@@ -153,12 +155,15 @@ def regression_of(design: Design, rows: Array | None, by: Any, **options: Any) -
     if not 2 <= len({*map(id_text, levels)}) == len(levels) <= _MOST:
         raise InputError(
             f"There must be 2 to {_MOST} subgroups with distinct names, and the observed units "
-            f"have {len(levels):,}: {listing(levels)}. Group the values first, as at their median."
+            f"have {len(levels):,}: {listing(levels)}."
+            + " Group the values first, as at their median."
+            * (len(levels) > _MOST)
         )
+    check_labels([*map(id_text, levels)], "The subgroup")
     groups = {}
     for level in levels:
         (own,) = np.nonzero(labels.isin([level]).to_numpy())
-        with _within(label := id_text(level)):
+        with prefixed(_about(label := id_text(level))):
             groups[label] = Analysis.of(
                 design, rows=np.intersect1d(own, rows), population=own, **options
             )
@@ -168,11 +173,3 @@ def regression_of(design: Design, rows: Array | None, by: Any, **options: Any) -
 
 def _about(label: str) -> str:
     return f"In subgroup {label!r}: "
-
-
-@contextmanager
-def _within(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(_about(label) + str(error)) from None

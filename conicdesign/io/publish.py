@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from conicdesign import atomic
@@ -20,7 +21,15 @@ Tests = RandomizationTest | RandomizationTests
 
 _SPECIAL = {c: f"\\{c}" for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*"}
 _SPECIAL |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_SPECIAL |= {"<": "$<$", ">": "$>$", "|": "$|$", "\n": " "}
+_SPECIAL |= {
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "\n": " ",
+    "≥": r"$\geq$",
+    "≤": r"$\leq$",
+    "−": "$-$",
+}
 
 _PVALUES = {
     "pvalue": "$p$-value",
@@ -103,7 +112,10 @@ def _long(
             parts.append(fit._own_stages(level).rename("first stage: {}".format))
         if (table := pd.concat(parts).drop(columns="z")).index.has_duplicates:
             raise InputError("A combination has the name of an effect. Give it another.")
-        tables[fit._outcome] = table.assign(n_units=fit.n_units, outcome_mean=fit.mean)
+        table, own = table.assign(n_units=fit.n_units, outcome_mean=fit.mean), fit._samples
+        for column in own if len(own) else ():
+            table.loc[own.index, column] = own[column]
+        tables[fit._outcome] = table
     table = pd.concat(tables, names=["outcome", "effect"])
     for each in tests:
         for name, test in each.items() if isinstance(each, RandomizationTests) else [(0, each)]:
@@ -136,16 +148,25 @@ def _columns_by_outcome(table: pd.DataFrame, level: float) -> Iterator[str]:
             if column in rows and rows[column].notna().any():
                 yield _line([rf"\quad {label}", *(_pvalue(row[column]) for row in each)])
         yield r"\addlinespace"
-    firsts = table[~table.index.duplicated()]
     yield r"\midrule"
-    yield _line(["Outcome mean", *map(_number, firsts.outcome_mean)])
-    yield _line(["$N$", *(f"{n:,}" for n in firsts.n_units)])
+    groups = table.subgroup.fillna("") if "subgroup" in table else np.full(len(table), "")
+    samples = {
+        name: rows[~rows.index.duplicated()].reindex(outcomes)
+        for name, rows in table.groupby(np.asarray(groups))
+    }
+    for label, column, cell in (
+        ("Outcome mean", "outcome_mean", _number),
+        ("$N$", "n_units", _count),
+    ):
+        for name, rows in samples.items():
+            yield _line([rf"\quad {_escaped(name)}" if name else label, *map(cell, rows[column])])
     yield from (r"\bottomrule", r"\end{tabular}")
 
 
 def _as_it_is(table: pd.DataFrame) -> Iterator[str]:
     flat = table.reset_index().astype(object)
-    yield from _top([*map(_escaped, flat.columns)])
+    headers = (_escaped(str(name).replace("_", " ")) for name in flat.columns)
+    yield from _top([re.sub("^p ", "$p$, ", h).replace("pvalue", "$p$-value") for h in headers])
     for row in flat.itertuples(index=False):
         yield _line(
             _number(v) if isinstance(v, float) else "" if v is pd.NA else _escaped(v) for v in row
@@ -174,6 +195,10 @@ def _number(value: float, precision: float | None = None) -> str:
     size = abs(value) if precision is None else max(precision, AUDITED * abs(value))
     decimals = min(max(2 - math.floor(math.log10(size)), 0), 12) if size else 0
     return f"${value:,.{decimals}f}$".replace(",", "{,}")
+
+
+def _count(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:,.0f}"
 
 
 def _pvalue(value: float) -> str:

@@ -64,14 +64,15 @@ def labels_of(problem: Problem, files: Files, path: Path, name: str) -> pd.Serie
 
 
 def takeup_of(problem: Problem, files: Files, paths: Sequence[Path], name: str) -> pd.Series:
-    """The treatment received, from the first of the files that has such a column."""
-    for table in map(files.units, paths):
+    """The treatment received, from the first file, or the second if it is of the same units."""
+    same = problem._units.keys.equals(problem._outcomes.keys)
+    for table in map(files.units, paths := paths if same else paths[:1]):
         if table.table.called(name):
             values = (table.labels if problem.arms else table.numbers)(name)
             return values[problem._units.find(values.index) >= 0]
     raise InputError(
-        f"Neither {' nor '.join(map(str, paths))} has a column {name!r}. Add the treatment that "
-        "each intervention unit received to the first."
+        f"There is no column {name!r} in {' or '.join(map(str, paths))}. Add it to the assignment, "
+        "with what each intervention unit received, or the share of it that took the treatment up."
     )
 
 

@@ -33,7 +33,7 @@ def variation(designs: Design | Iterable[Design] | Mapping[str, Design], ax: Any
         values[name] = (weights @ g.T[: weights.shape[1]])[np.diff(weights.indptr) > 0]
     low, high = np.quantile(np.concatenate([*values.values()], axis=None), [0.005, 0.995])
     whole = all(np.all(each % 1 == 0) for each in values.values())
-    step = max(np.ceil((high - low) / 12), 1) if whole else (high - low) / 4 or 1
+    step = max(np.ceil((high - low) / 7), 1) if whole else (high - low) / 4 or 1
     centres, width = np.arange(low, high + step / 2, step), 0.8 * step / len(designs)
     for i, (name, x) in enumerate(values.items()):
         nearest = np.rint((x.ravel() - low) / step).clip(0, len(centres) - 1).astype(int)
@@ -41,10 +41,10 @@ def variation(designs: Design | Iterable[Design] | Mapping[str, Design], ax: Any
             centres + (i + 0.5) * width - 0.4 * step,
             np.bincount(nearest, minlength=len(centres)) / x.size,
             width,
-            label=f"{literal(name)}: sd {x.std():.2g}",
+            label=f"{literal(name)}: sd {_short(x.std(), 2)}",
             color=colour_of(i, len(designs)),
         )
-    ax.set_xticks(centres, [f"{centre:.3g}" for centre in centres])
+    ax.set_xticks(centres, [_short(centre, 3) for centre in centres])
     ax.yaxis.set_major_formatter("{x:.0%}")
     ax.margins(y=0.3)
     ax.set(title="How much exposure varies", xlabel="exposure", ylabel="share of exposed units")
@@ -195,3 +195,7 @@ def randomization(test: RandomizationTest, ax: Any = None) -> Any:
     ax.set(title=f"Randomisation test, p-value {test.pvalue:.3g}", xlabel=label, ylabel="draws")
     ax.legend(frameon=False, loc="best")
     return ax
+
+
+def _short(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}"

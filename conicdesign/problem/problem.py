@@ -313,7 +313,8 @@ class Problem(Summarized):
         """The exposure of each unit to its own treatment, where it has one."""
         rows, columns = self._outcomes, self._units
         own = columns.find(rows.canonical_ids)
-        (at,) = np.nonzero((own >= 0) & (rows.labelled or len(rows) == len(columns)))
+        same = (rows.labelled or len(rows) == len(columns)) and not rows.counted_apart(columns)
+        (at,) = np.nonzero((own >= 0) & same)
         weights = sparse.csr_array((np.ones(len(at)), (at, own[at])), self.exposure.shape)
         return Exposure(rows, columns, weights)
 

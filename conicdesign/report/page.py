@@ -4,7 +4,7 @@ import base64
 import io
 import shlex
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -14,7 +14,14 @@ from conicdesign import plots
 from conicdesign.atomic import atomic_write, check_writable
 from conicdesign.designs.design import Design, check_design
 from conicdesign.designs.standard import coins_like
-from conicdesign.errors import ConicDesignWarning, MissingExtraError, import_extra, warn
+from conicdesign.designs.stream import check_seed
+from conicdesign.errors import (
+    ConicDesignWarning,
+    MissingExtraError,
+    check_choice,
+    import_extra,
+    warn,
+)
 from conicdesign.io.archive.store import file_of
 from conicdesign.io.archive.verify import verify
 from conicdesign.io.tables.source import FilePath
@@ -29,6 +36,8 @@ def write_report(
     *,
     title: str | None = None,
     units: str = "units",
+    definitions: Mapping[str, str] | None = None,
+    seed: int | None = None,
     outcomes: Sequence[str] = (),
     by: Sequence[str] = (),
     takeup: bool = False,
@@ -44,6 +53,10 @@ def write_report(
     ----------
     title, units
         The study's name, and what is treated, in the plural, such as ``"households"``.
+    definitions
+        By exposure, what it is in your words. The design knows only its weights.
+    seed
+        That of the draw, if the page is to register it.
     outcomes, by, takeup
         The plan: the outcomes' names, those of the variables that make subgroups, and whether
         effects of the treatment received will be estimated too.
@@ -60,6 +73,11 @@ def write_report(
     """
     check_design(design)
     check_writable(path, force=force)
+    words, coins = Words(design, units), coins_like(design)
+    exposures = dict(words.exposures())
+    for name, text in (definitions or {}).items():
+        check_choice("The exposure to define", name, exposures)
+        exposures[name] = text
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("conicdesign.report", "."),
         autoescape=True,
@@ -78,7 +96,9 @@ def write_report(
         page = templates.get_template("page.html").render(
             design=design,
             problem=design.problem,
-            words=Words(design, units),
+            words=words,
+            exposures=exposures,
+            seed=None if seed is None else check_seed(seed),
             title=title or "Experimental design",
             plan={"outcomes": _names(outcomes), "by": _names(by), "takeup": takeup},
             sigma=sigma if design.problem._errors is None else typical_sd(design.problem, sigma),
@@ -87,20 +107,23 @@ def write_report(
             evaluation=evaluate(design),
             verification=verify(design),
             detectable={
-                name: minimum_detectable_effect(design, of=name, sigma=sigma)
+                name: [
+                    minimum_detectable_effect(each, of=name, sigma=sigma)
+                    for each in (design, coins)
+                ]
                 for name in design.problem._model.names
             },
-            pictures=list(_pictures(design, sigma)) if illustrated else [],
+            pictures=list(_pictures(design, coins, sigma)) if illustrated else [],
             version=metadata.version("conicdesign"),
         )
     with atomic_write(path, force=force) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
 
-def _pictures(design: Design, sigma: float | None) -> Iterator[tuple[str, str]]:
+def _pictures(design: Design, coins: Design, sigma: float | None) -> Iterator[tuple[str, str]]:
     from matplotlib.figure import Figure
 
-    both = {"coin flips": coins_like(design), "this design": design}
+    both = {"coin flips": coins, "this design": design}
     drawings: dict[str, Callable[[Any], Any]] = {
         "An effect is learnt from differences in exposure.": lambda ax: plots.variation(both, ax),
         "Power for the first effect, under the worst errors.": lambda ax: plots.power(

@@ -25,6 +25,15 @@ from conicdesign.tolerances import AUDITED
 
 _FRACTIONS = {1 / 2: "half", 1 / 3: "a third", 2 / 3: "two thirds", 1 / 4: "a quarter"}
 
+_STANDARD = {
+    "bernoulli": "Each is assigned by a coin flip of its own.",
+    "complete": "They are chosen completely at random.",
+    "stratified": "They are chosen completely at random within each stratum.",
+    "cluster": "The groups are chosen at random.",
+    "saturation": "Each cluster gets a share to treat at random, and its members are then chosen.",
+    "listed": "One assignment is chosen at random from a list.",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Words:
@@ -58,6 +67,12 @@ class Words:
         groups = len(np.unique(self.design._moments.source[:size]))
         return text + f" They are assigned in {groups:,} groups, each as a whole." * (groups < size)
 
+    @property
+    def standard(self) -> str:
+        """How a standard design draws."""
+        method = self.design.method
+        return _STANDARD.get(method, f"It is the standard design “{method}”.")
+
     @cached_property
     def strata(self) -> pd.DataFrame | None:
         """The number of units in each stratum, and that treated in every draw."""
@@ -77,7 +92,7 @@ class Words:
     def equation(self) -> str:
         """The one that is estimated."""
         problem = self.design.problem
-        arms = [f"[{arm}]" for arm in [*(problem.arms or ())][1:]] or [""]
+        arms = [f":{arm}" for arm in [*(problem.arms or ())][1:]] or [""]
         names = [name + arm for name in ("spillover", *problem.other) for arm in arms]
         terms = [f"β{_below(j)}·{name}ᵢ" for j, name in enumerate(names, 1)]
         return f"yᵢ = {' + '.join(terms + ['controlsᵢ·γ'] * bool(self.controls))} + εᵢ"
@@ -197,7 +212,7 @@ def _defined(exposure: Exposure, units: str) -> str:
     links = np.diff(weights.indptr)
     totals, counts = weights.sum(axis=1)[links > 0], links[links > 0]
     if np.all(weights.data == 1) and counts.max() == 1:
-        return f"The treatment of the one among the {units} that it is linked to, 0 or 1."
+        return f"1 if it belongs to one of the treated {units}, and else 0."
     if np.all(weights.data == 1):
         what = "The number of its neighbours that are treated"
     elif np.allclose(totals, 1) and weights.data.min() > 0:

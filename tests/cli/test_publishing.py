@@ -42,8 +42,9 @@ def test_the_table_has_what_python_gives(run, done):
         "spillover[c&d] - spillover[a-b]",
         "first stage: spillover[a-b]",
     ]
-    assert (table.n_units == len(g) - 3).all()
-    np.testing.assert_allclose(table.outcome_mean, homes.debt.mean())
+    own = homes.debt.groupby(homes.side)
+    assert table.n_units.tolist()[:5] == [*own.count(), *own.count(), len(g) - 3]
+    np.testing.assert_allclose(table.outcome_mean[2:5], [*own.mean(), homes.debt.mean()])
     assert (
         table.adjusted_pvalue.iloc[0]
         == tests.adjusted["debt"]
@@ -93,10 +94,20 @@ def test_simulate(run, done):
     assert two["Bernoulli"]["direct"]["rmse"] == pytest.approx(
         2 * one["Bernoulli"]["direct"]["rmse"]
     )
-    assert "alone" in run("simulate d.zip --binary 0.2 --sigma 2 --seed 1", 2).stderr
+    assert "Leave out --sigma" in run("simulate d.zip --binary 0.2 --sigma 2 --seed 1", 2).stderr
 
 
 @pytest.mark.parametrize("text", ["a+b", "a=a", "x=", "x=a b", "x=2a", "x=a+c", "x=a*2"])
 def test_what_is_no_sum_is_refused(text):
     with pytest.raises(cd.InputError, match="takes a new name and a sum"):
         parse_combinations([text], ["a", "b"])
+
+
+def test_a_households_take_up_is_not_read_as_a_villages(run, study):
+    homes = study[1].assign(took=1)
+    design = cd.complete(cd.Problem(cd.Exposure.from_membership(homes.village)))
+    cd.save(design, "d.zip")
+    cd.write_table(design.draw(seed=0), "g.csv")
+    homes.to_csv("survey.csv")
+    assert "Add it to the assignment" in run(f"estimate {DATA} --outcome x --takeup took", 2).stderr
+    assert "one --by" in run(f"estimate {DATA} --outcome x --by took --by village", 2).stderr

@@ -54,7 +54,23 @@ def test_either_side_of_a_bipartite_study_with_arms():
     assert row[[f"mean_{arm}" for arm in arms]].tolist() == pytest.approx(
         sizes.groupby(g).mean()[[*arms]].tolist()
     )
-    assert cd.balance_test(design, g, HOMES.wealth, seed=0).columns.tolist() == ["units", "pvalue"]
+    row = cd.balance_test(design, g, HOMES.wealth, seed=0).iloc[0]
+    assert row.mean_cash == pytest.approx(HOMES.wealth[villages.map(g) == "cash"].mean())
+
+
+def test_households_and_villages_that_share_numbers_are_told_apart():
+    design = cd.complete(cd.Problem(cd.Exposure.from_membership(HOMES.village)))
+    g = design.draw(seed=0)
+    y = HOMES.wealth[HOMES.village.map(g) == 0]
+    lost = cd.attrition_test(design, g, y, draws=99, seed=0).iloc[0]
+    assert (lost.mean_control, lost.mean_treated) == (0, 1)
+    with pytest.raises(cd.InputError, match="from_membership"):
+        cd.estimate(design, g, HOMES.wealth, other="direct")
+
+
+def test_a_code_for_no_answer_does_not_pass_as_observed():
+    with pytest.warns(cd.ConicDesignWarning, match="-99"):
+        cd.attrition_test(DESIGN, G, HOMES.wealth.mask(G == 1, -99), draws=9, seed=0)
 
 
 def test_attrition_that_follows_exposure_is_found():

@@ -120,3 +120,13 @@ def test_randomisation_tests_take_both():
 def test_bad_input_is_named(options, message):
     with pytest.raises(cd.InputError, match=message):
         cd.estimate(DESIGN, G, Y, **options)
+
+
+def test_a_rare_outcome_is_doubted_in_its_subgroup():
+    fit = cd.estimate(DESIGN, G, (Y > 1) & ((SEX == "f") | (SEX.index < 6)), by=SEX)
+    assert [note[:16] for note in fit.notes if "are the same" in note] == ["In subgroup 'm':"]
+
+
+def test_take_up_may_be_a_share():
+    half = cd.estimate(DESIGN, G, Y, takeup=G / 2)
+    np.testing.assert_allclose(half.confint(), 2 * cd.estimate(DESIGN, G, Y).confint())

@@ -89,7 +89,7 @@ def test_it_speaks_as_a_co_author_would(tmp_path):
         f"<td>0</td><td>{len(own)}</td><td>{(own == 0).sum()}</td><td>{int(own.sum())}",
         "yᵢ = β₁·spilloverᵢ + β₂·directᵢ + controlsᵢ·γ + εᵢ",
         "The share of its neighbours that are treated.",
-        f"<td>direct</td><td>{cd.minimum_detectable_effect(design, of='direct', sigma=2):.3g}<",
+        f"<td>{cd.minimum_detectable_effect(design, of='direct', sigma=2):.3g}<",
         "by subgroup (caste)",
         "conicdesign verify 'my study.zip' --assignment",
     ):
