@@ -241,7 +241,7 @@ class Design(Summarized):
             "method": self.method,
             "intervention units": f"{len(self.problem._units):,}",
             "probability of treatment": span(
-                means.reshape(-1, len(self.problem._units)).sum(axis=0)
+                (means + self._drift).reshape(-1, len(self.problem._units)).sum(axis=0)
             ),
             **({"arms": ", ".join(f"{k} {v:.4g}" for k, v in arms.items())} if arms else {}),
             "independent blocks": f"{len(self._coins) + len(self._parts):,}",

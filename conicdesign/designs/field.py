@@ -57,6 +57,10 @@ class Field(Rounded):
         """Σ·V with nothing simulated, since noise in the entries would swell a norm."""
         return self._linear(vectors) + self._strong[0] @ vectors
 
+    def multiply_twice(self, vectors: Array) -> list[Array]:
+        """Σ·V without bias. If it is simulated there are two, with independent errors."""
+        return [self.multiply_smoothly(vectors)]
+
     def multiply_roughly(self, vectors: Array) -> Array:
         if self._own_rest is None:
             return Field.multiply_smoothly(self, vectors)

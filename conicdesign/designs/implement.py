@@ -87,8 +87,7 @@ def implement(
     if method in ("mixture", "exact") and relaxation._program.sparse:
         raise TooLargeError(
             "This network is too large for a list of assignments. Use method='gaussian' "
-            "(--method gaussian), which keeps its constraints, or split the problem with blocks= "
-            "(--blocks)."
+            "(--method gaussian), which keeps its constraints."
         )
     parallel.check_jobs(n_jobs)
     effort = Effort(n_jobs, deadline_after(time_limit))

@@ -20,7 +20,7 @@ from conicdesign.covariance import RELATED
 from conicdesign.designs.field import Field
 from conicdesign.designs.stream import uniforms
 from conicdesign.linalg import Array, Sparse, indicator, slices
-from conicdesign.operators import Matrix, entries_by_rows
+from conicdesign.operators import Matrix, Product, entries_by_rows
 from conicdesign.tolerances import NEGLIGIBLE, TINY
 
 _SEED = 3
@@ -83,20 +83,19 @@ class Ranked(Field):
     def multiply(self, vectors: Array) -> Array:
         if not self.loose:
             return self.multiply_smoothly(vectors)
-        projected, (_, ranked, rounded) = self._project(vectors, back=True), self._simulated
-        product = super().multiply_smoothly(projected) - self._sample_product(rounded, projected, 0)
-        return self._project(product) + self._sample_product(ranked, vectors, self.drift)
+        return self._by_simulation(vectors, slice(None))
+
+    def multiply_twice(self, vectors: Array) -> list[Array]:
+        if not self.loose:
+            return super().multiply_twice(vectors)
+        return [self._by_simulation(vectors, slice(half, None, 2)) for half in (0, 1)]
 
     def multiply_smoothly(self, vectors: Array) -> Array:
-        product = super().multiply_smoothly(self._project(vectors, back=True))
-        return self._project(product) + self._of_counts(vectors)
+        return self._projected(super().multiply_smoothly, vectors, 0)
 
     def multiply_roughly(self, vectors: Array) -> Array:
         """Ranking also splits shocks that are nearly tied, as if by noise of their own."""
-        projected, own = self._project(vectors, back=True), min(self._changing**2, 0.5)
-        product = (1 - own) * super().multiply_roughly(projected)
-        product += (own * self._variances[:, None]).astype(vectors.dtype) * projected
-        return self._project(product) + self._of_counts(vectors)
+        return self._projected(super().multiply_roughly, vectors, min(self._changing**2, 0.5))
 
     def covariance(self) -> Array:
         return self.multiply(np.eye(len(self.shocks)))
@@ -189,6 +188,33 @@ class Ranked(Field):
         moved = (treated - plain)[:, None] / self._draws
         return (moved - self._shares @ (self._members @ moved))[:, 0], ranked, rounded
 
+    def _projected(self, rounded: Product, vectors: Array, own: float) -> Array:
+        """Π·Σ·Π'·V for the ``rounded`` Σ, with a share that is each shock's ``own``."""
+        inner, scale = self._project(vectors, back=True), self._restored.astype(vectors.dtype)
+        product = (1 - own) * scale * rounded(scale * inner)
+        product += (own * self._variances[:, None]).astype(vectors.dtype) * inner
+        return self._project(product) + self._of_counts(vectors)
+
+    @cached_property
+    def _restored(self) -> Array:
+        """Where a stratum's shocks move together Π leaves little, and ranking gives that back."""
+        if not self.loose:
+            return np.ones(())
+        bits, totals = self._simulated[2], self._members @ self._variances
+        squares, sizes = 0 * totals, np.bincount(self.strata, self._variances > 0).clip(2)
+        for span in slices(bits.shape[1], 1 + 1_000_000 // len(bits)):
+            counts = self._members @ np.unpackbits(bits[:, span], axis=1).astype(np.float32)
+            squares += np.sum((counts - self._expected[:, None]) ** 2, axis=1)
+        left = (sizes - squares / self._draws / totals.clip(TINY)) / (sizes - 1)
+        return left.clip(0.05, 1)[self.strata, None] ** -0.5
+
+    def _by_simulation(self, vectors: Array, draws: slice) -> Array:
+        inner, (ranked, rounded) = self._project(vectors, back=True), self._simulated[1:]
+        product = super().multiply_smoothly(inner) - self._sample_product(
+            rounded[:, draws], inner, 0
+        )
+        return self._project(product) + self._sample_product(ranked[:, draws], vectors, self.drift)
+
     def _sample_product(self, bits: Array, vectors: Array, drift: Array | float) -> Array:
         """The covariance of simulated assignments, times V."""
         product, single = np.zeros_like(vectors), vectors.astype(np.float32)
@@ -196,7 +222,7 @@ class Ranked(Field):
         for span in slices(bits.shape[1], 1 + 1_000_000 // len(bits)):
             centred = np.unpackbits(bits[:, span], axis=1) - means
             product += centred @ (centred.T @ single)
-        return product / self._draws
+        return product / (8 * bits.shape[1])
 
     def _project(self, vectors: Array, *, back: bool = False) -> Array:
         """Π·V or Π'·V, at the scale that is exact for independent shocks."""

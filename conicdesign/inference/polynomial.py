@@ -56,15 +56,16 @@ class PolynomialInstruments(Instruments):
         return Scores(weights, weights, np.array(np.split(products, len(weights), axis=1)))
 
     def variance_norm(self, combination: Array, p: float) -> float:
-        def times(vectors: Array) -> Array:
+        def times(vectors: Array) -> list[Array]:
             weights = np.tensordot(combination, self.adjoint(vectors), 1)
-            return np.tensordot(combination, self.apply(self._sigma.closely(weights)), 1)
+            products = self._sigma.closely(weights, p)
+            return [np.tensordot(combination, self.apply(each), 1) for each in products]
 
         some = self._probes[:, : 2 if p == 1 else 4 + 10_000 // len(self._probes)]
         if p == 2:
-            return float(np.linalg.norm(times(some))) / math.sqrt(some.shape[1])
+            return math.sqrt(_square(times(some)))
         steps = math.ceil(min((conjugate(p) + 1) / 2, _LANCZOS_STEPS))
-        return Quadrature.of(times, some, steps).norm(conjugate(p))
+        return Quadrature.of(lambda v: times(v)[0], some, steps).norm(conjugate(p))
 
     @cached_property
     def objective(self) -> float:  # type: ignore[override]
@@ -85,13 +86,18 @@ class PolynomialInstruments(Instruments):
     def _traces(self) -> list[float]:
         """Those of S, of P·S, of V = P·S·P and of V², for the polynomial P and the true S."""
         exposure, whitened = self._whitener.exposure, self._whitener(self._probes)
-        products = exposure @ self._sigma.closely(exposure.T @ np.hstack([self._probes, whitened]))
-        plain, once = np.split(residualize(self._model.basis, products), 2, axis=1)
+        basis, p = self._model.basis, self._model.p
+        weights = exposure.T @ np.hstack([self._probes, whitened])
+        products = [
+            np.split(residualize(basis, exposure @ each), 2, axis=1)
+            for each in self._sigma.closely(weights, p)
+        ]
+        plain, once = np.mean(products, axis=0)
         pairs = (self._probes, plain), (whitened, plain), (whitened, once)
-        traces = [float(np.vdot(a, b)) / whitened.shape[1] for a, b in pairs]
-        if self._model.p == 1 and self._whitened:  # V is then nearly a projection.
+        traces = [_square([a, b]) for a, b in pairs]
+        if p == 1 and self._whitened:  # V is then nearly a projection.
             return [*traces, traces[-1] * self._whitener.largest_whitened]
-        return [*traces, float(np.sum(self._whitener(once) ** 2)) / whitened.shape[1]]
+        return [*traces, _square([self._whitener(each) for _, each in products])]
 
     def _orthogonal_whitener(self, power: float) -> tuple[Array, Whitener]:
         """The c that makes z orthogonal to the other exposures, by Broyden's method.
@@ -130,3 +136,8 @@ class PolynomialInstruments(Instruments):
             move, before = inverse @ step, step
             c = c + move
         return min(trials, key=lambda trial: trial[0])[1:]
+
+
+def _square(products: list[Array]) -> float:
+    """The mean over probes of the first times the last, which may be the same."""
+    return float(np.vdot(products[0], products[-1])) / products[0].shape[1]

@@ -60,10 +60,11 @@ class RoughCovariance:
             product[part.shocks] = part.multiply_roughly(vectors[part.shocks])
         return product
 
-    def closely(self, vectors: Array) -> Array:
-        """By a Σ that is good enough for norms, and takes linear time."""
-        part = self._large[0] if self.adaptive else None
-        return part.multiply_smoothly(vectors) if isinstance(part, Field) else self @ vectors
+    def closely(self, vectors: Array, p: float) -> list[Array]:
+        """By a Σ that is good enough for the norm of p. At p = 2 there may be two to multiply."""
+        if not isinstance(part := self._large[0] if self.adaptive else None, Field):
+            return [self @ vectors]
+        return part.multiply_twice(vectors) if p == 2 else [part.multiply_smoothly(vectors)]
 
 
 class Whitener:

@@ -17,7 +17,7 @@ from conicdesign.constraints.scope import Scope
 from conicdesign.constraints.share import sets_share
 from conicdesign.constraints.spending import Spending
 from conicdesign.constraints.variance import MaxVariance
-from conicdesign.errors import TooLargeError
+from conicdesign.errors import TooLargeError, listing
 from conicdesign.exposure.units import Units
 from conicdesign.linalg import (
     Array,
@@ -255,13 +255,22 @@ class Program:
                     f"{label!r} joins {size:,}. State it within smaller groups. A cap on a "
                     "variance, as in Balance, can be shared among blocks if it is above zero."
                 )
+        others = [
+            k
+            for k, c in self.constraints.items()
+            if not (sets_share(c) or isinstance(c, FixedCount))
+        ]
+        cause = "arms, blocks that are given, or strata that cross"
+        if not self.model.goal.plain:
+            cause = "several effects, a range of p or equal weights"
+        elif others or self.model.p not in (1, 2):
+            cause = listing(others) or "a p other than 1 or 2"
         raise TooLargeError(
-            f"This fixed count joins {size:,} units. Past {LISTED_SIZE:,} it needs p = 1 or 2, one "
-            "effect, one treatment, one set of strata, automatic blocks, and no other constraint "
-            "but a budget. Do without the rest, or fix the count within smaller groups, as with "
+            f"This fixed count joins {size:,} units, and past {LISTED_SIZE:,} it cannot go with "
+            f"{cause}. Do without that, or fix the count within smaller groups, as with "
             "FixedCount(villages) (--strata), and if the network or the covariates connect those "
             "also set blocks=villages (--blocks). State any other constraint but Balance within "
-            "them too. Or use the standard design complete(problem) (--method complete)."
+            "them too."
         )
 
     @cached_property

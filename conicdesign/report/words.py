@@ -173,6 +173,8 @@ class Words:
 def plural(noun: str) -> str:
     """That of a column's name, as far as a rule can tell."""
     noun = noun.replace("_", " ").removesuffix(" id")
+    if len(noun) < 3:
+        return f"strata (by {noun})"
     if noun.endswith(("um", "s")):
         return (
             noun.removesuffix("um") + "a"

@@ -95,3 +95,16 @@ def test_small_strata_say_what_they_cost():
 def test_what_ranking_cannot_keep_is_left_to_lists(constraints):
     problem = cd.Problem(NETWORK, constraints=constraints)
     assert not problem._program(0.5).sparse
+
+
+@pytest.mark.parametrize("stratum", [2, 10])
+def test_the_variance_is_right_where_a_stratum_would_move_together(stratum):
+    ring = sum(np.roll(np.eye(400), k, axis=1) for k in (-2, -1, 1, 2)) / 4
+    problem = cd.Problem(ring, other={}, constraints=[cd.FixedCount(np.arange(400) // stratum)])
+    design = optimal(problem)
+    evaluation = cd.evaluate(design)
+    B = evaluation._analysis.instruments.apply(np.eye(400))[0]
+    first, second = (np.cov(design.sample(20_000, seed).T) for seed in (0, 1))
+    squares = np.vdot(B @ first @ B.T, B @ second @ B.T)
+    true = (400 * squares) ** 0.5 / np.vdot(B @ first, ring) ** 2
+    assert evaluation.worst_case_variance == pytest.approx(true, rel=0.04)
