@@ -5,6 +5,7 @@ Estimates on large networks rest on every number here.
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,16 +24,27 @@ from conicdesign.tolerances import RANK
 _DEGREE = 300
 _WRITTEN_OUT = 300
 _PEAKS = 32
-_POWER_STEPS = 8
 
 _CLEAR = np.pi / 2
 """The factor by which a peak stands above the rest."""
 
-_SHY = 0.98
+_SHY = 0.99
 """The peaks' directions are inexact. Whitened a little less, they cannot be the worst case."""
 
-_RESOLUTION = {1.0: 70, 2.0: 8}
-"""By p, the degree that is enough, over the root of S's largest eigenvalue to its mean."""
+
+class _Effort(NamedTuple):
+    """The degree is ``resolution`` times the root of S's largest eigenvalue over its mean.
+
+    δ is that eigenvalue times (``floor``/degree)². The peaks get ``rounds`` of two products.
+    """
+
+    resolution: float
+    floor: float
+    rounds: int
+
+
+_USUAL, _CAREFUL = _Effort(8, 1.4, 4), _Effort(70, 2, 8)
+"""At p = 2 errors in the polynomial average out. At p = 1 the largest of them counts."""
 
 
 class RoughCovariance:
@@ -75,6 +87,7 @@ class Whitener:
         self._exposure, self._sigma, size = Matrix(self.exposure), sigma, model.shape[0]
         thin = model.basis.nnz > np.prod(model.basis.shape) / 4
         self._basis = Matrix(model.basis.toarray() if thin else model.basis)
+        self._effort = _USUAL if sigma.adaptive and model.p == 2 else _CAREFUL
         self._peaks, self._heights = np.zeros((size, 0)), np.zeros(0)
         if sigma.adaptive:
             values, weights = self._spectrum()
@@ -83,7 +96,7 @@ class Whitener:
                 values, weights = self._spectrum()
             self._top, self._least = float(values.max()), float(values.min())
             spread = math.sqrt(self._top * weights.sum() / (weights @ values))
-            degree = min(8 * math.ceil(_RESOLUTION.get(model.p, 70) * spread / 8), _DEGREE)
+            degree = min(8 * math.ceil(self._effort.resolution * spread / 8), _DEGREE)
         else:
             whole = LinearOperator(
                 (size, size), lambda v: self.times(self._residual(np.c_[v])), dtype=float
@@ -124,7 +137,7 @@ class Whitener:
         """Hubs give S a few large eigenvalues. Whitening those by themselves lowers the degree."""
         axes = self._residual(probes(len(self._peaks), _PEAKS))
         times = partial(by_columns, self.times, precise=True)
-        for _ in range(_POWER_STEPS // 2):
+        for _ in range(self._effort.rounds):
             axes = np.linalg.qr(times(times(axes)))[0]
         heights, turn = np.linalg.eigh(axes.T @ times(axes))
         if heights[0] > RANK * heights[-1] and (clear := heights > _CLEAR * heights[0]).any():
@@ -138,9 +151,7 @@ class Whitener:
 
     def _series(self, degree: int, power: float) -> chebyshev.Chebyshev:
         """δ is as small as the degree allows, and as a rough S that dips below zero does."""
-        floor = max(
-            self._top * ((1.4 if self._sigma.adaptive else 2) / degree) ** 2, -3 * self._least
-        )
+        floor = max(self._top * (self._effort.floor / degree) ** 2, -3 * self._least)
         return chebyshev.Chebyshev.interpolate(
             lambda value: (value + floor) ** -power,
             degree if power else 0,

@@ -97,8 +97,8 @@ def test_the_randomisation_test_ranks_the_numerator(monkeypatch, null):
     [
         ("v1_rounded", "124ebafa4aef", 33689, 0.012805176071284835),
         ("v1_complete", "4b9e3eb21ae1", 33994, 0.16581685187785844),
-        ("v2_field", "4c3f955433d5", 32161, -0.03156896771886683),
-        ("v2_ranked", "7a35d23ac6f7", 31492, 0.014458597208677312),
+        ("v2_field", "4c3f955433d5", 32161, -0.030065019291990253),
+        ("v2_ranked", "7a35d23ac6f7", 31492, 0.014426812232237973),
     ],
 )
 def test_saved_designs_keep_their_estimates(name, fingerprint, places, coef):
