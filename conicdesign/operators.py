@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from threading import current_thread, main_thread
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ _WIDTH = 32
 
 _SHORT = 2_000
 """Up to this length, threads cost more than they save."""
+
+_LONG = 1_000_000
+"""Past this many entries, a single vector is worth sharing among threads."""
 
 
 class Matrix:
@@ -46,17 +50,30 @@ class Matrix:
         """The transpose."""
         return Matrix(self.double.T)
 
+    @cached_property
+    def _stripes(self) -> list[Sparse]:
+        rows = self.double.tocsr()
+        return [
+            rows[span] for span in slices(rows.shape[0], 1 + rows.shape[0] // parallel.threads())
+        ]
+
     def __matmul__(self, vectors: Array) -> Array:
         matrix = self._single if vectors.dtype == np.float32 else self.double
-        return np.dot(matrix, vectors) if isinstance(matrix, np.ndarray) else matrix @ vectors
+        if isinstance(matrix, np.ndarray):
+            return np.dot(matrix, vectors)
+        lone = vectors.size == len(vectors) and current_thread() is main_thread()
+        if not (lone and matrix is self.double and matrix.nnz > _LONG):
+            return matrix @ vectors
+        with ThreadPoolExecutor(len(self._stripes)) as pool:
+            return np.concatenate([*pool.map(lambda stripe: stripe @ vectors, self._stripes)])
 
 
 def by_columns(product: Product, vectors: Array, *, precise: bool = False) -> Array:
     """The product, on all cores. Many columns are simulations, and need only single precision."""
     count = vectors.shape[1]
-    if count <= _FEW:
+    if count == 1:
         return product(vectors)
-    dtype = float if precise else np.float32
+    dtype = float if precise or count <= _FEW else np.float32
     pieces = (
         np.ascontiguousarray(vectors[:, span], dtype)
         for span in slices(count, min(_WIDTH, (count + 1) // 2))

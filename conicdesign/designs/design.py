@@ -114,6 +114,11 @@ class Design(Summarized):
         return cast(Sequence[Part], self._moments.blocks)
 
     @property
+    def _loosely_ranked(self) -> bool:
+        """Whether its covariance is simulated."""
+        return any(isinstance(part, Ranked) and part.loose for part in self._parts)
+
+    @property
     def _drift(self) -> Array:
         """By unit, how far ranking is known to move the probabilities."""
         source, ranked = self._moments.source, [p for p in self._parts if isinstance(p, Ranked)]
@@ -258,11 +263,10 @@ class Design(Summarized):
 
     @property
     def _costs_of_ranking(self) -> tuple[str, ...]:
-        small = any(isinstance(part, Ranked) and part.loose for part in self._parts)
         rough = (
             "At p = 1, with counts fixed in such small strata, the worst-case variance and the "
             "power are rough, and may flatter the design. Intervals hold. p = 2 avoids this.",
-        ) * (small and self.problem._p == 1)
+        ) * (self._loosely_ranked and self.problem._p == 1)
         if (most := np.abs(self._drift).max()) < _NOTICEABLE:
             return rough
         return (

@@ -27,6 +27,8 @@ from conicdesign.problem.model import DENSE_ORDER, Model
 from conicdesign.problem.models import Numbers, numbers_of
 from conicdesign.problem.problem import Problem, named_exposures
 
+_FEW_DIRECTIONS = 300
+
 
 class Trials(NamedTuple):
     """A fixed set of draws from the design, as columns: g, the centred shocks, and z."""
@@ -161,7 +163,13 @@ class Analysis:
             model.check_identified()
         with progress.phase("Finding the instrument"):
             cells = model.cells(covariance.labels)
-            if model.fits(cells, DENSE_ORDER) or model.goal.orders or model.goal.averages:
+            # Whitening by a simulated Σ would fit its noise, and the standard error miss that.
+            noisy = self.design._loosely_ranked and model.shape[0] > _FEW_DIRECTIONS
+            if (
+                (model.fits(cells, DENSE_ORDER) and not noisy)
+                or model.goal.orders
+                or model.goal.averages
+            ):
                 return CellInstruments(model, covariance, cells, self.whitened)
             return PolynomialInstruments(model, covariance, self.whitened)
 

@@ -131,7 +131,8 @@ class Whitener:
         return self._residual(self._exposure @ (self._sigma @ (self._exposure.T @ vectors)))
 
     def _spectrum(self) -> Quadrature:
-        return Quadrature.of(self.times, self._residual(probes(len(self._peaks), 2)), 40)
+        two = self._residual(probes(len(self._peaks), 2))
+        return Quadrature.of(partial(by_columns, self.times), two, 40)
 
     def _set_peaks_aside(self) -> bool:
         """Hubs give S a few large eigenvalues. Whitening those by themselves lowers the degree."""

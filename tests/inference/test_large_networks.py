@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import conicdesign as cd
+from conicdesign import operators
 from conicdesign.designs.field import Field
 from conicdesign.designs.stream import Stream
 from conicdesign.inference import analysis, whitener
@@ -109,3 +110,11 @@ def test_saved_designs_keep_their_estimates(name, fingerprint, places, coef):
     assert (design.fingerprint[:12], g @ np.arange(len(g))) == (fingerprint, places)
     assert fit.coef.iloc[0] == pytest.approx(coef, abs=1e-7)
     assert cd.verify(design)
+
+
+def test_threads_change_no_product(monkeypatch):
+    monkeypatch.setattr(operators, "_LONG", 0)
+    matrix, vector = operators.Matrix(NETWORK.matrix), HOUSEHOLDS[["wealth"]].to_numpy()
+    np.testing.assert_allclose(
+        matrix.T @ (matrix @ vector), NETWORK.matrix.T @ (NETWORK.matrix @ vector)
+    )
