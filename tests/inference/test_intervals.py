@@ -9,7 +9,7 @@ from scipy import stats
 
 import conicdesign as cd
 from benchmarks import studies
-from conicdesign.inference import analysis, polynomial
+from conicdesign.inference import analysis, whitener
 from tests.support import demeaned, instrument_map, leave_out_network, optimal, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:The normal interval", "ignore:Draws with a zero")
@@ -151,7 +151,7 @@ def test_a_large_network_gets_nearly_the_same_interval(monkeypatch):
     table = cd.compare(design, of=["spillover", "direct"])
     design._analyses.clear()
     monkeypatch.setattr(analysis, "DENSE_ORDER", 50)
-    monkeypatch.setattr(polynomial, "_DEGREE", 60)
+    monkeypatch.setattr(whitener, "_DEGREE", 60)
     np.testing.assert_allclose(cd.estimate(design, g, y).confint(), exact.confint(), atol=0.01)
     np.testing.assert_allclose(cd.evaluate(design).variances, variances, rtol=0.04)
     np.testing.assert_allclose(cd.compare(design, of=["spillover", "direct"]), table, rtol=0.05)

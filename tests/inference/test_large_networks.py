@@ -72,7 +72,8 @@ def test_the_polynomial_is_valid_and_loses_under_two_percent(monkeypatch, p, oth
     assert 1 - 1e-6 < achieved / exact.worst_case_variance < 1.02
 
 
-def test_intervals_cover_and_power_is_predicted():
+def test_intervals_cover_and_power_is_predicted(monkeypatch):
+    monkeypatch.setattr(whitener, "_DEGREE", 60)
     design, errors = cd.complete(cd.Problem(NETWORK)), cd.ErrorModel.homoskedastic()
     row = cd.simulate(design, errors, draws=400, seed=0, effect=0.4).iloc[0]
     assert 0.92 < row.coverage < 0.98
