@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/conicdesign demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
