@@ -1,7 +1,7 @@
 """The commands that describe designs: demo, compare and report."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click import option
@@ -17,9 +17,6 @@ from conicdesign.cli.common import (
     force_option,
     named_values,
 )
-
-if TYPE_CHECKING:
-    pass
 
 _TRUE_EFFECTS = {"spillover": 1.0, "direct": 0.5}
 
