@@ -280,11 +280,8 @@ class Exposure(Summarized):
         if normalize:
             matrix = edges.shares(matrix, rows)
         receivers, senders = matrix.nonzero()
-        own_column = columns.keys.get_indexer(rows.keys)
-        same_units = (rows.labelled and columns.labelled) or len(rows) == len(columns)
-        same_units &= not rows.counted_apart(columns)
         counts = {
-            "self-loops were kept": same_units * np.sum(own_column[receivers] == senders),
+            "self-loops were kept": np.sum(rows.own_among(columns)[receivers] == senders),
             "outcome units have no edge": len(rows) - np.count_nonzero(np.bincount(receivers)),
             "intervention units reach nobody": len(columns)
             - np.count_nonzero(np.bincount(senders)),

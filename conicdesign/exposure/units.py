@@ -139,7 +139,12 @@ class Units:
         codes, distinct = pd.factorize(ids)
         return self.keys.get_indexer(text_keys(distinct))[codes]
 
-    def counted_apart(self, fewer: "Units") -> bool:
+    def own_among(self, treated: "Units") -> Array:
+        """Each unit's own position among the intervention units, or −1 where it is not one."""
+        same = (self.labelled or len(self) == len(treated)) and not self._counted_apart(treated)
+        return treated.keys.get_indexer(self.keys) if same else np.full(len(self), -1)
+
+    def _counted_apart(self, fewer: "Units") -> bool:
         """Whether both are numbered from the same start, as 500 households and 100 villages are.
 
         An id that they share then names two different things.

@@ -25,7 +25,8 @@ from conicdesign.inference.shocks import FormulaShocks, Shocks
 from conicdesign.linalg import Array, Sparse, dots, indicator, power_norm, residualize
 from conicdesign.problem.model import DENSE_ORDER, Model
 from conicdesign.problem.models import Numbers, numbers_of
-from conicdesign.problem.problem import Problem, named_exposures
+from conicdesign.problem.other import named_exposures
+from conicdesign.problem.problem import Problem
 
 _FEW_DIRECTIONS = 300
 

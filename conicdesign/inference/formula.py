@@ -11,6 +11,7 @@ from conicdesign.errors import InputError, check_count
 from conicdesign.exposure.exposure import Exposure
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array
+from conicdesign.problem.other import embed
 from conicdesign.problem.problem import Problem
 
 
@@ -65,4 +66,4 @@ class AnyTreated(NonlinearExposure):
         object.__setattr__(self, "_links", links)
 
     def _values(self, problem: Problem, g: Array) -> Array:
-        return (problem._embed("AnyTreated", self._links)._weights @ g > 0).astype(float)
+        return (embed("AnyTreated", self._links, problem.exposure)._weights @ g > 0).astype(float)

@@ -13,6 +13,7 @@ from conicdesign.exposure.suspects import check_numbers
 from conicdesign.exposure.units import finite_numbers
 from conicdesign.linalg import Array, Sparse, densify, indicator, psd_factor, slices
 from conicdesign.problem.baseline import shrunk_variances
+from conicdesign.problem.other import embed
 from conicdesign.tolerances import AUDITED
 
 if TYPE_CHECKING:
@@ -112,11 +113,9 @@ class ErrorModel:
 
         def build(problem: "Problem") -> Errors:
             links = abs(problem.exposure._weights.sign())
-            return _normal(
-                problem,
-                sd,
-                gamma * (links if network is None else problem._embed("network", network)._weights),
-            )
+            if network is not None:
+                links = embed("network", network, problem.exposure)._weights
+            return _normal(problem, sd, gamma * links)
 
         return cls("network-correlated", build)
 

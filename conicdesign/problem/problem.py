@@ -5,12 +5,11 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
-from scipy import sparse
 
 from conicdesign.constraints.base import Constraint
 from conicdesign.constraints.count import fixes_total
@@ -26,15 +25,20 @@ from conicdesign.linalg import Array, Shares, Sparse
 from conicdesign.problem.arms import Arms
 from conicdesign.problem.combinations import check_combinations
 from conicdesign.problem.error_models import ErrorModel
-from conicdesign.problem.goal import TARGETS, read_p, read_target
+from conicdesign.problem.goal import read_p, read_target
 from conicdesign.problem.known_errors import KnownErrors
 from conicdesign.problem.model import Model
 from conicdesign.problem.models import numbers_of, relaxed_model
+from conicdesign.problem.other import (
+    ExposureLike,
+    as_exposure,
+    embed,
+    named_exposures,
+    own_treatment,
+)
 from conicdesign.problem.program import Program, ask
 from conicdesign.problem.split import SPLITS, build_program
 from conicdesign.tolerances import NEGLIGIBLE, TIE
-
-ExposureLike: TypeAlias = Exposure | Array | Sparse | pd.DataFrame
 
 
 class Problem(Summarized):
@@ -100,7 +104,7 @@ class Problem(Summarized):
         equal_weights: bool = False,
         control_degree: bool | None = None,
     ) -> None:
-        exposure = _as_exposure(W)
+        exposure = as_exposure(W)
         if 0 in exposure.shape:
             raise InputError(f"W is empty: its shape is {exposure.shape}. Check the edges.")
         self._exposure, self._outcomes, self._units = exposure, exposure._rows, exposure._columns
@@ -108,7 +112,7 @@ class Problem(Summarized):
         self._bests: tuple[float, ...] = ()
         named = named_exposures(other)
         self._no_direct = "direct" in named and named["direct"] is None
-        self._other = {name: self._embed(name, u) for name, u in named.items() if u is not None}
+        self._other = {name: embed(name, u, exposure) for name, u in named.items() if u is not None}
         self._covariates = self._read_covariates(covariates)
         self._intercept = bool(intercept)
         self._constraints = _labelled(constraints)
@@ -310,13 +314,7 @@ class Problem(Summarized):
 
     @cached_property
     def _own_treatment(self) -> Exposure:
-        """The exposure of each unit to its own treatment, where it has one."""
-        rows, columns = self._outcomes, self._units
-        own = columns.find(rows.canonical_ids)
-        same = (rows.labelled or len(rows) == len(columns)) and not rows.counted_apart(columns)
-        (at,) = np.nonzero((own >= 0) & same)
-        weights = sparse.csr_array((np.ones(len(at)), (at, own[at])), self.exposure.shape)
-        return Exposure(rows, columns, weights)
+        return own_treatment(self._exposure)
 
     @cached_property
     def _split_covariates(self) -> Covariates:
@@ -326,24 +324,6 @@ class Problem(Summarized):
         if covariates is None:
             return pd.DataFrame(index=self._outcomes.canonical_ids)
         return pd.DataFrame(self._outcomes.align(covariates, "The covariate table")).copy()
-
-    def _embed(self, name: str, value: Any) -> Exposure:
-        """Another exposure on W's units. It may leave out those that it does not connect."""
-        rows, columns, what = self._outcomes, self._units, f"The exposure {name!r}"
-        if isinstance(value, str):
-            check_choice("An exposure given by name", value, ("direct",))
-            if self._own_treatment._weights.nnz < len(rows):
-                strangers = listing(rows.canonical_ids[columns.find(rows.canonical_ids) < 0])
-                raise InputError(
-                    "A direct effect needs every outcome unit to be an intervention unit too, and "
-                    f"an unlabelled W to be square. W has shape {self.exposure.shape}, and the "
-                    f"outcome units without a treatment are [{strangers}]. "
-                    "Give the exposure the full list of units on both sides, with outcome_units= "
-                    "and intervention_units= (--units alone). If they belong to treated units, "
-                    "use Exposure.from_membership(groups) (--own)."
-                )
-            return self._own_treatment
-        return Exposure(rows, columns, _as_exposure(value)._on(rows, columns, what))
 
     def _facts(self) -> dict[str, str]:
         covariates = ["intercept"] * self.intercept + [
@@ -373,23 +353,6 @@ def check_problem(problem: object) -> None:
     """Refuse anything but a problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, not a {type(problem).__name__}. Use Problem(W).")
-
-
-def _as_exposure(value: Any) -> Exposure:
-    return value if isinstance(value, Exposure) else Exposure.from_matrix(value)
-
-
-def named_exposures(other: Any) -> dict[str, Any]:
-    """The argument ``other`` by name, with ``"direct": None`` if it rules out a direct effect."""
-    if other is None:
-        return {}
-    if not isinstance(other, Mapping):
-        return {other if isinstance(other, str) else "other": other}
-    if bad := [name for name in other if not isinstance(name, str) or name in TARGETS]:
-        raise InputError(f"Another exposure cannot be named {listing(bad)}. Choose another name.")
-    if empty := [name for name, value in other.items() if value is None and name != "direct"]:
-        raise InputError(f"The exposure {listing(empty)} is None. Give it, or leave it out.")
-    return dict(other) or {"direct": None}
 
 
 def _labelled(constraints: Iterable[Constraint]) -> dict[str, Constraint]:
