@@ -144,6 +144,10 @@ class Analysis:
         """The analyses that it is made of, by the words that begin a message about each."""
         return {"": self}
 
+    def split(self, values: Array) -> list[Array]:
+        """The values on the rows of each of the ``parts``."""
+        return [values]
+
     @cached_property
     def moments(self) -> tuple[Model, Covariance]:
         """The model in terms of shocks, and their mean and covariance."""

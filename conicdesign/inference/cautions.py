@@ -107,8 +107,8 @@ def few_events(regression: Regression, y: Array) -> tuple[str, ...]:
     """The one doubt that comes from the outcomes: nearly all of them are the same."""
     return tuple(
         prefix + note
-        for prefix, part in regression.parts.items()
-        for note in _few_events(y[np.searchsorted(regression.rows, part.rows)])
+        for prefix, own in zip(regression.parts, regression.split(y), strict=True)
+        for note in _few_events(own)
     )
 
 

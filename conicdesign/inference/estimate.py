@@ -161,9 +161,14 @@ def estimate(
     }
     observed = observe_each(design, g, y, takeup, missing, options)
     several = design.problem._outcomes.label(y, "The outcome").ndim == 2
+    stages = {e: _first_stage(e, vcov) for e in dict.fromkeys(e for e, _ in observed.values())}
     fits = {
-        name: replace(_estimate(*each, vcov), _outcome=name if several or name else "y")
-        for name, each in observed.items()
+        name: replace(
+            _estimate(experiment, values, vcov),
+            first_stage=stages[experiment],
+            _outcome=name if several or name else "y",
+        )
+        for name, (experiment, values) in observed.items()
     }
     for note in dict.fromkeys(n for e, _ in observed.values() for n in cautions(e.analysis).model):
         warn(note)
@@ -175,7 +180,6 @@ def _estimate(observed: Experiments, y: Array, vcov: str) -> Estimate:
     found, dropped = cautions(analysis), len(analysis.problem.outcome_units) - len(y)
     notes = (f"{dropped:,} units with a missing outcome are left out.",) * bool(dropped)
     if observed.received is not None:
-        fit = replace(fit, first_stage=_first_stage(observed, observed.received, vcov))
         notes += (_NOT_PLAIN,) * analysis.problem.equal_weights
     doubts = found.interval + few_events(analysis, y)
     return replace(fit, notes=notes + found.model + doubts + fit._unbounded(), _doubts=doubts)
@@ -190,12 +194,12 @@ def _fit(observed: Experiments, y: Array, vcov: str) -> Estimate:
     return replace(fit, _data=(observed, y), _contrasts=effects.contrasts)
 
 
-def _first_stage(observed: Experiments, received: Array, vcov: str) -> Estimates:
+def _first_stage(observed: Experiments, vcov: str) -> Estimates | None:
     """Each exposure to the treatment received, as an outcome of the assignment."""
-    analysis = observed.analysis
-    assigned, names = (
-        Experiments.of(analysis, observed.g, observed.z),
-        analysis.problem._model.names,
-    )
-    values = analysis.exposures(received).reshape(len(names), -1, len(analysis.rows)).sum(axis=1)
-    return Estimates({name: _fit(assigned, x, vcov) for name, x in zip(names, values, strict=True)})
+    if observed.received is None:
+        return None
+    analysis, names = observed.analysis, observed.analysis.problem._model.names
+    assigned = Experiments.of(analysis, observed.g, observed.z)
+    values = analysis.exposures(observed.received).reshape(len(names), -1, len(analysis.rows))
+    each = zip(names, values.sum(axis=1), strict=True)
+    return Estimates({name: _fit(assigned, x, vcov) for name, x in each})

@@ -123,9 +123,7 @@ class Estimate(Summarized):
         """By effect, its subgroup if any, and that one's size and mean outcome."""
         rows = []
         if self._data is not None and isinstance(by := self._data[0].analysis, Subgroups):
-            outcomes = {
-                k: self._data[1][np.searchsorted(by.rows, a.rows)] for k, a in by.groups.items()
-            }
+            outcomes = dict(zip(by.groups, by.split(self._data[1]), strict=True))
             rows = [
                 (own[-1], len(y := outcomes[str(own[-1])]), y.mean()) for own in by.effects.traits
             ]

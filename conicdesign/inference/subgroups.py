@@ -72,6 +72,10 @@ class Subgroups:
         """The outcome units of all subgroups."""
         return np.sort(np.concatenate([part.rows for part in self.groups.values()]))
 
+    def split(self, values: Array) -> list[Array]:
+        """The values on the rows of each of the ``parts``."""
+        return [values[at] for at, _ in self._placed]
+
     def exposures(self, g: Array) -> Array:
         """Each is zero outside its subgroup."""
         return self._stacked(lambda part: part.exposures(g))
