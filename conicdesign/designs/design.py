@@ -17,7 +17,6 @@ from conicdesign.covariance import Covariance
 from conicdesign.criterion.replies import least_variances
 from conicdesign.designs.fingerprint import fingerprint_of
 from conicdesign.designs.parts import Part
-from conicdesign.designs.ranked import Ranked
 from conicdesign.designs.stream import Stream, check_seed, uniforms
 from conicdesign.display import Summarized, span
 from conicdesign.errors import InputError, check_count
@@ -116,13 +115,15 @@ class Design(Summarized):
     @property
     def _loosely_ranked(self) -> bool:
         """Whether its covariance is simulated."""
-        return any(isinstance(part, Ranked) and part.loose for part in self._parts)
+        return any(part.loose for part in self._parts)
 
     @property
     def _drift(self) -> Array:
         """By unit, how far ranking is known to move the probabilities."""
-        source, ranked = self._moments.source, [p for p in self._parts if isinstance(p, Ranked)]
-        return ranked[0].sure_drift[source] if ranked else np.zeros(len(source))
+        drift = np.zeros(len(self._moments.shock_means))
+        for part in self._parts:
+            drift[part.shocks] = part.sure_drift
+        return drift[self._moments.source]
 
     @cached_property
     def _coins(self) -> Array:
