@@ -1,8 +1,6 @@
 """``conicdesign estimate``."""
 
 import math
-from collections.abc import Hashable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -105,15 +103,10 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
           --outcome income --outcome debt --by sex --drop-missing --test-draws 1999 --seed 1 \\
           --out table.tex
     """
+    from conicdesign.cli import randomization
     from conicdesign.io import publish, results, study
 
-    if (given["test_draws"] is None) != (given["seed"] is None):
-        raise InputError("A randomisation test needs both --test-draws and --seed.")
-    for flag in ("null", "statistic"):
-        if given[flag] is not None and given["seed"] is None:
-            raise InputError(
-                f"--{flag} is for the randomisation test. Add --test-draws and --seed."
-            )
+    plan = randomization.planned(given)
     if len(given["by"]) > 1:
         raise InputError("Give one --by at a time. To cross two, make a column that holds both.")
     if given["out"] is not None:
@@ -160,36 +153,25 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
     }
     files.check_used()
     fits = cd.estimate(design, g, y, vcov=given["vcov"], **model)
-    effects = fits.coef.index.tolist()
-    combinations = parse_combinations(given["combine"], effects)
+    combinations = parse_combinations(given["combine"], fits.coef.index.tolist())
     fits.tidy(level)  # It warns of what is doubtful.
     reports = {name: _estimated(fit, combinations, level) for name, fit in fits.items()}
-    tests = {}
-    if given["seed"] is not None:
-        test = partial(
-            _tests_by_outcome,
-            design,
-            g,
-            y,
-            statistic=given["statistic"] or "studentized",
-            draws=given["test_draws"],
-            seed=given["seed"],
-            n_jobs=given["jobs"],
-            **model,
-        )
-        null = given["null"] or 0.0
-        tests = {effect: test(null=null, of=effect) for effect in effects}
-        jointly = len(effects) > 1 and given["statistic"] != "estimate"
-        joint = test(null=dict.fromkeys(effects, null)) if jointly else None
+    tests: dict[str, cd.RandomizationTests] = {}
+    if plan is not None:
+        tests, joint = randomization.run(fits, plan, given["jobs"])
         for name, (texts, data) in reports.items():
-            text, data["randomization"] = _tested(name, tests, joint, level)
+            text, data["randomization"] = randomization.described(name, tests, joint, level)
             texts.append(text)
     if given["instruments"] is not None:
         cd.write_table(results.iv_table(fits), given["instruments"], force=given["force"])
     if given["out"] is not None:
-        found = [each if len(each) > 1 else next(iter(each.values())) for each in tests.values()]
         cd.write_results(
-            fits, given["out"], combine=combinations, tests=found, level=level, force=given["force"]
+            fits,
+            given["out"],
+            combine=combinations,
+            tests=tests.values(),
+            level=level,
+            force=given["force"],
         )
     by_outcome = {name: data for name, (_, data) in reports.items()}
     return Result(
@@ -220,51 +202,3 @@ def _estimated(
     return [*texts, *map(shown, further.values())], data | {
         k: t.to_dict() for k, t in further.items()
     }
-
-
-def _tests_by_outcome(
-    design: "cd.Design", g: Any, y: Any, **options: Any
-) -> "cd.RandomizationTests":
-    found = cd.randomization_test(design, g, y, **options)
-    return found if y.shape[1] > 1 else cd.RandomizationTests({y.columns[0]: found})
-
-
-def _tested(
-    outcome: Hashable,
-    tests: dict[str, "cd.RandomizationTests"],
-    joint: "cd.RandomizationTests | None",
-    level: float,
-) -> tuple[str, dict[str, Any]]:
-    """The test of each effect, and perhaps of all at once. The first one's keys stand on top."""
-    from conicdesign.inference.tested import interval_text
-
-    def pvalues(family: "cd.RandomizationTests") -> tuple[str, dict[str, Any]]:
-        test = family[outcome]
-        text, data = (
-            f"p-value {test.pvalue:.4g}",
-            {"pvalue": test.pvalue, "hypothesis": test.hypothesis},
-        )
-        if len(family) == 1:
-            return text, data
-        adjusted = family.adjusted[outcome]
-        return f"{text} ({adjusted:.4g} adjusted for {len(family)} outcomes)", data | {
-            "adjusted": adjusted
-        }
-
-    lines, found = [], {}
-    for effect, family in tests.items():
-        (text, own), (lower, upper) = pvalues(family), family[outcome].confint(level).iloc[0]
-        lines += [
-            f"Randomisation test of {effect}: {text}, interval {interval_text(lower, upper)}.",
-            f"  {own['hypothesis']}",
-        ]
-        found[effect] = own | {
-            "lower": lower,
-            "upper": upper,
-            "unbounded": math.isinf(upper - lower),
-        }
-    data = {**next(iter(found.values())), "effects": found}
-    if joint is not None:
-        text, data["joint"] = pvalues(joint)
-        lines += [f"Joint test: {text}.", f"  {joint[outcome].hypothesis}"]
-    return "\n".join(lines), data

@@ -83,8 +83,10 @@ def attrition(files: "Files", archive: Path, outcomes: Path, **given: Any) -> Re
 def _checked(
     test: Any, design: "cd.Design", files: "Files", data: Any, given: dict[str, Any]
 ) -> Result:
-    from conicdesign.io import results
+    from conicdesign.io import publish, results
 
+    if given["out"] is not None:
+        publish.check_results_path(given["out"], force=given["force"])
     g = results.assignment_of(design.problem, files, given["assignment"], given["treatment"])
     files.check_used()
     table = test(design, g, data, draws=given["test_draws"], seed=given["seed"])

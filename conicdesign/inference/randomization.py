@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -96,7 +96,7 @@ def randomization_test(
     >>> cd.randomization_test(design, g, y, draws=199, seed=1).pvalue
     0.005
     """
-    check_choice("statistic", statistic, ("studentized", "estimate"))
+    plan = Plan.checked(null, of, statistic, draws, seed)
     options = {
         "whiten": whiten,
         "exposure": exposure,
@@ -109,28 +109,41 @@ def randomization_test(
         "equal_weights": equal_weights,
         "by": by,
     }
-    plan = _Plan(null, of, statistic != "estimate", check_count("draws", draws), check_seed(seed))
-    observed = observe_each(design, g, y, takeup, missing, options)
-    tests = {
-        name: replace(
-            _test(*each, plan, n_jobs), _outcome=name if len(observed) > 1 or name else "y"
-        )
-        for name, each in observed.items()
-    }
-    for note in dict.fromkeys(note for test in tests.values() for note in test.notes):
-        warn(note)
-    return RandomizationTests(tests) if len(tests) > 1 else tests.popitem()[1]
+    tests = plan.run(observe_each(design, g, y, takeup, missing, options), n_jobs)
+    return tests if len(tests) > 1 else next(iter(tests.values()))
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
+    """What to test, and on which draws."""
+
     null: Any
     of: str | None
     studentized: bool
     draws: int
     seed: int
 
+    @classmethod
+    def checked(cls, null: Any, of: str | None, statistic: str, draws: int, seed: int) -> Self:
+        """From the arguments of :func:`randomization_test`."""
+        check_choice("statistic", statistic, ("studentized", "estimate"))
+        return cls(null, of, statistic != "estimate", check_count("draws", draws), check_seed(seed))
 
-def _test(observed: Experiments, y: Array, plan: _Plan, n_jobs: int | None) -> RandomizationTest:
+    def run(
+        self, observed: Mapping[Any, tuple[Experiments, Array]], n_jobs: int | None
+    ) -> RandomizationTests:
+        """Test each outcome, given its experiment and values, and warn of any doubt."""
+        tests = {
+            name: replace(
+                _test(*each, self, n_jobs), _outcome=name if len(observed) > 1 or name else "y"
+            )
+            for name, each in observed.items()
+        }
+        for note in dict.fromkeys(note for test in tests.values() for note in test.notes):
+            warn(note)
+        return RandomizationTests(tests)
+
+
+def _test(observed: Experiments, y: Array, plan: Plan, n_jobs: int | None) -> RandomizationTest:
     analysis, studentized = observed.analysis, plan.studentized
     names, tested = analysis.effects.names, analysis.effects.place(plan.of)
     stated = _stated_effects(plan.null, names, tested)

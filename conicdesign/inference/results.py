@@ -82,15 +82,12 @@ class Estimate(Summarized):
 
         An example is ``fit.combine({"total": {"spillover": 1, "direct": 1}})``.
         """
-        if self._data is None:
-            raise InputError(
-                "This estimate no longer has its data. Combine those of estimate itself."
-            )
+        observed, y = self._observed
         if not named or not all(isinstance(w, Mapping) for w in named.values()):
             raise InputError(
                 "Give each combination a name, as in {'sum': {'spillover': 1, 'direct': 1}}."
             )
-        (observed, y), weights = self._data, np.zeros((len(named), len(self._names)))
+        weights = np.zeros((len(named), len(self._names)))
         for row, (name, stated) in zip(weights, named.items(), strict=True):
             for effect, weight in stated.items():
                 row[observed.analysis.effects.place(effect)] = check_number(
@@ -117,6 +114,14 @@ class Estimate(Summarized):
                 "Contrasts need subgroups, or at least two treated arms. Use combine for others."
             )
         return self.combine(self._contrasts)
+
+    @property
+    def _observed(self) -> tuple[Experiments, Array]:
+        if self._data is None:
+            raise InputError(
+                "This estimate no longer has its data. Combine those of estimate itself."
+            )
+        return self._data
 
     @property
     def _samples(self) -> pd.DataFrame:

@@ -122,7 +122,7 @@ def _long(
             row = test._outcome, test._name
             _check_same(test, table.coef.get(row, math.nan), table.se.get(row, math.nan))
             table.loc[row, "randomization_pvalue"] = test.pvalue
-            if isinstance(each, RandomizationTests):
+            if isinstance(each, RandomizationTests) and len(each) > 1:
                 table.loc[row, "adjusted_pvalue"] = each.adjusted[name]
     return table.reset_index("effect")
 
