@@ -2,11 +2,14 @@
 
 import os
 import platform
+from functools import partial
 from importlib import import_module, metadata
 from pathlib import Path
 
 import click
 import psutil
+
+from benchmarks.harness import timed, yardstick
 
 SECTIONS = (
     "reading",
@@ -42,8 +45,10 @@ def main(sections: tuple[str, ...], data: Path | None) -> None:
         ", ".join(f"{name} {metadata.version(name)}" for name in libraries),
     )
     for name in sections or SECTIONS:
-        print(f"\n## {name}\n", flush=True)
-        import_module(f"benchmarks.{name}").run(data)
+        yardstick.cache_clear()
+        print(f"\n## {name}\n\nA yardstick is {yardstick():.2f} s.\n", flush=True)
+        seconds, _ = timed(partial(import_module(f"benchmarks.{name}").run, data))
+        print(f"This section took {seconds / 60:.0f} min.", flush=True)
 
 
 if __name__ == "__main__":

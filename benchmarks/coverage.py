@@ -8,7 +8,7 @@ import pandas as pd
 
 import conicdesign as cd
 from benchmarks import studies
-from benchmarks.harness import table
+from benchmarks.harness import on_all_cores, table
 
 DRAWS = 2_000
 WANTED = 0.93
@@ -20,7 +20,7 @@ def run(data: Path | None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cd.ConicDesignWarning)
         grid = [study for each in studies.settings(data) for study in studies.studies(each)]
-        report(pd.concat(map(cells, grid), ignore_index=True))
+    report(pd.concat(on_all_cores(cells, grid), ignore_index=True))
 
 
 def cells(study: studies.Study) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 
 import conicdesign as cd
 from benchmarks import networks
-from benchmarks.harness import certified, table, timed, warm_up, yardstick
+from benchmarks.harness import certified, table, timed, warm_up
 
 
 def run(data: Path | None) -> None:
@@ -18,7 +18,7 @@ def run(data: Path | None) -> None:
     table(
         ["network", "design", "variance over the unconstrained bound", "seconds"], _variances(data)
     )
-    header = ["mixture", "variance over the relaxed bound", "over the tightened one", "yardsticks"]
+    header = ["mixture", "variance over the relaxed bound", "over the tightened one", "seconds"]
     table(header, _tightened(data))
     table(["network", "study", "rounding", "mixture", "mixture, tightened"], _uneven(data))
     table(["work", "seconds"], _whole_studies(networks.farmers(data)))
@@ -53,7 +53,7 @@ def _variances(data: Path | None) -> Iterator[tuple[Any, ...]]:
 
 
 def _tightened(data: Path | None) -> Iterator[tuple[Any, ...]]:
-    unit, schools, farmers = yardstick(), networks.schools(data), networks.farmers(data)
+    schools, farmers = networks.schools(data), networks.farmers(data)
     for name, problem in (
         (schools.name, cd.Problem(schools.exposure, other="direct")),
         (farmers.name, cd.Problem(farmers.exposure)),
@@ -61,7 +61,7 @@ def _tightened(data: Path | None) -> Iterator[tuple[Any, ...]]:
     ):
         design = cd.implement(certified(problem), method="mixture")
         seconds, tight = timed(partial(cd.tighten, design))
-        yield name, *(f"{cd.evaluate(d).loss:.4f}" for d in (design, tight)), seconds / unit
+        yield name, *(f"{cd.evaluate(d).loss:.4f}" for d in (design, tight)), seconds
 
 
 def _uneven(data: Path | None) -> Iterator[tuple[str, ...]]:

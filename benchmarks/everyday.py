@@ -1,4 +1,4 @@
-"""Studies as users bring them, from the problem to its estimate and evaluation, in yardsticks."""
+"""Studies as users bring them, from the problem to its estimate and evaluation."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,19 +12,17 @@ import pandas as pd
 
 import conicdesign as cd
 from benchmarks import networks
-from benchmarks.harness import certified, table, timed, warm_up, whole_job, yardstick
+from benchmarks.harness import certified, table, timed, warm_up, whole_job
 
 
 def run(data: Path | None) -> None:
     warm_up()
-    unit = yardstick()
-    print(f"A yardstick is {unit:.2f} s.\n")
     with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
         table(
-            ["study", "yardsticks", "whole-problem gap", "variance over the bound"],
-            _jobs(data, unit),
+            ["study", "seconds", "whole-problem gap", "variance over the bound"],
+            _jobs(data),
         )
-        table(["relaxation at p = ∞, 500 nodes", "yardsticks", "largest gap"], _cuts(unit))
+        table(["relaxation at p = ∞, 500 nodes", "seconds", "largest gap"], _cuts())
 
 
 def studies(data: Path | None) -> dict[str, Callable[[], cd.Problem]]:
@@ -49,11 +47,11 @@ def studies(data: Path | None) -> dict[str, Callable[[], cd.Problem]]:
     }
 
 
-def _jobs(data: Path | None, unit: float) -> Iterator[tuple[Any, ...]]:
+def _jobs(data: Path | None) -> Iterator[tuple[Any, ...]]:
     for name, make in studies(data).items():
         seconds, evaluation = timed(partial(whole_job, make()))
         gap = evaluation.design.certificate.gap
-        yield name, seconds / unit, f"{gap:.0e}", f"{evaluation.loss:.3f}"
+        yield name, seconds, f"{gap:.0e}", f"{evaluation.loss:.3f}"
 
 
 def _households() -> cd.Problem:
@@ -119,14 +117,14 @@ def _small(size: int, *constraints: cd.Constraint, p: float = 2) -> cd.Problem:
     return cd.Problem(links, p=p, constraints=[*constraints, cd.FixedCount()])
 
 
-def _cuts(unit: float) -> Iterator[tuple[str, float, str]]:
+def _cuts() -> Iterator[tuple[str, float, str]]:
     """The slowest of three graphs of mean degree 2.5."""
     for name, constraints in (("maximum cut", []), ("minimum bisection", [cd.FixedCount()])):
         runs = [
             timed(partial(certified, cut_problem(500, seed, constraints))) for seed in (0, 1, 2)
         ]
         gap = max(relaxation.certificate.gap for _, relaxation in runs)
-        yield name, max(seconds for seconds, _ in runs) / unit, f"{gap:.0e}"
+        yield name, max(seconds for seconds, _ in runs), f"{gap:.0e}"
 
 
 def cut_problem(size: int, seed: int, constraints: list[cd.Constraint]) -> cd.Problem:

@@ -2,8 +2,10 @@
 
 import statistics
 import time
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import conicdesign as cd
+from conicdesign import parallel
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -24,8 +27,9 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return statistics.median(seconds), result
 
 
+@cache
 def yardstick() -> float:
-    """The seconds of one ``numpy.linalg.eigh`` of order 2,000, which stand for the machine."""
+    """The seconds of one ``numpy.linalg.eigh`` of order 2,000. Each section times it anew."""
     matrix = np.random.default_rng(0).normal(size=(2000, 2000))
     matrix += matrix.T
     return timed(lambda: np.linalg.eigh(matrix), 3)[0]
@@ -68,11 +72,25 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
     return result, int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
+def on_all_cores(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """The result for each task, with no warnings. It is for simulations, which are not timed."""
+    return parallel.run(partial(_quietly, function), tasks, n_jobs=-1)
+
+
+def _quietly(function: Callable[[Any], Any], task: Any) -> Any:
+    with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
+        return function(task)
+
+
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Print a Markdown table, each row as soon as it is known."""
+    """Print a Markdown table, each row as soon as it is known. Seconds get their yardsticks."""
     header = list(header)
+    if at := "seconds" in header and header.index("seconds") + 1:
+        header.insert(at, "yardsticks")
     print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
-    for row in rows:
+    for row in map(list, rows):
+        if at:
+            row.insert(at, row[at - 1] and row[at - 1] / yardstick())
         cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
     print()

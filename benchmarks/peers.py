@@ -27,8 +27,8 @@ def run(data: Path | None) -> None:
         "p",
         "cap",
         "peer",
-        "its seconds",
-        "ours",
+        "the peer's seconds",
+        "seconds",
         "times faster",
         "objectives differ by",
     ]

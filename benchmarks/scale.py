@@ -12,21 +12,19 @@ import pandas as pd
 
 import conicdesign as cd
 from benchmarks import networks
-from benchmarks.harness import isolated, table, timed, warm_up, whole_job, yardstick
+from benchmarks.harness import isolated, table, timed, warm_up, whole_job
 
 Maker = Callable[[], networks.Network]
 
 
 def run(data: Path | None) -> None:
-    unit = yardstick()
-    print(f"A yardstick is {unit:.2f} s.\n")
-    header = ["network", "with", "p", "seconds", "yardsticks", "peak GB", "gap", "gain"]
-    table(header, _jobs(data, unit))
+    header = ["network", "with", "p", "seconds", "peak GB", "gap", "gain"]
+    table(header, _jobs(data))
     with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
-        table(["on LastFM, with a direct effect", "seconds", "yardsticks"], _planning(data, unit))
+        table(["on LastFM, with a direct effect", "seconds"], _planning(data))
 
 
-def _jobs(data: Path | None, unit: float) -> Iterator[tuple[Any, ...]]:
+def _jobs(data: Path | None) -> Iterator[tuple[Any, ...]]:
     lastfm, hubs = partial(networks.lastfm, data), networks.heavy_tailed
     total = {"constraints": [cd.FixedCount()]}
     for make, words, arguments, orders in (
@@ -43,16 +41,7 @@ def _jobs(data: Path | None, unit: float) -> Iterator[tuple[Any, ...]]:
     ):
         for p in orders:
             (name, seconds, gap, gain), peak = isolated(_job, make, arguments | {"p": p})
-            yield (
-                name,
-                words,
-                p,
-                seconds,
-                seconds / unit,
-                f"{peak:.1f}",
-                f"{gap:.0e}",
-                f"{gain:.0%}",
-            )
+            yield (name, words, p, seconds, f"{peak:.1f}", f"{gap:.0e}", f"{gain:.0%}")
 
 
 def _job(make: Maker, arguments: dict[str, Any]) -> tuple[str, float, float, float]:
@@ -64,7 +53,7 @@ def _job(make: Maker, arguments: dict[str, Any]) -> tuple[str, float, float, flo
     return name, seconds, evaluation.design.certificate.gap, evaluation.gain
 
 
-def _planning(data: Path | None, unit: float) -> Iterator[tuple[str, float, float]]:
+def _planning(data: Path | None) -> Iterator[tuple[str, float]]:
     """Each finds the instrument anew."""
     problem = cd.Problem(networks.lastfm(data).exposure, other="direct")
     design, units = cd.implement(cd.solve(problem)), problem.outcome_units
@@ -81,4 +70,4 @@ def _planning(data: Path | None, unit: float) -> Iterator[tuple[str, float, floa
         }.items():
             design._analyses.clear()
             seconds, _ = timed(work)
-            yield name, seconds, seconds / unit
+            yield name, seconds

@@ -40,10 +40,7 @@ def _rows(data: Path | None) -> Iterator[tuple[str, float, str]]:
     )
 
     dense = np.random.default_rng(0).normal(size=(2000, 2000))
-    gram = dense.T @ dense
-    eigh = timed(lambda: np.linalg.eigh(gram), 3)[0]
-    work, seconds, gap = row("one dense block, K=2,000, p=2.5, dual", dense, 1, "dual", p=2.5)
-    yield f"{work} (as long as {seconds / eigh:.1f} `eigh` of that order)", seconds, gap
+    yield row("one dense block, K=2,000, p=2.5, dual", dense, 1, "dual", p=2.5)
 
     name, farmers, units = networks.farmers(data)
     assert units is not None

@@ -15,7 +15,6 @@ STUDIES = 300
 def run(data: Path | None) -> None:
     warm_up()
     unit = yardstick()
-    print(f"A yardstick is {unit:.2f} s.\n")
     table(["outcome", "studies", "median, in yardsticks", "slowest", "its seed"], _rows(unit))
 
 
