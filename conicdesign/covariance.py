@@ -45,6 +45,16 @@ class CovarianceBlock(ABC):
         """How far the true probabilities are from the stated ones, without bias."""
         return 0.0
 
+    @property
+    def sure_drift(self) -> Array | float:
+        """What is known of the drift, for showing to users."""
+        return 0.0
+
+    @property
+    def loose(self) -> bool:
+        """Whether the covariance is simulated."""
+        return False
+
     def largest(self, weights: Array, means: Array) -> float:
         """At least the most that weights'g is in any draw. A relaxed block has only its mean."""
         return float(weights @ means)

@@ -49,16 +49,6 @@ class Part(CovarianceBlock):
         """Σ·V for a fixed Σ close to the true one, where that is much quicker."""
         return self.multiply(vectors)
 
-    @property
-    def sure_drift(self) -> Array | float:
-        """What is known of the drift, for showing to users."""
-        return 0.0
-
-    @property
-    def loose(self) -> bool:
-        """Whether the covariance is simulated."""
-        return False
-
     def log_variety(self) -> float:
         """−log P(two draws are equal), here estimated from below by counting equal pairs."""
         spans = slices(_TRIAL_DRAWS, 4_000_000 // self.width)
