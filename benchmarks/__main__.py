@@ -2,6 +2,7 @@
 
 import os
 import platform
+import warnings
 from functools import partial
 from importlib import import_module, metadata
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import click
 import psutil
 
+import conicdesign as cd
 from benchmarks.harness import timed, yardstick
 
 SECTIONS = (
@@ -44,6 +46,7 @@ def main(sections: tuple[str, ...], data: Path | None) -> None:
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB, Python {platform.python_version()},",
         ", ".join(f"{name} {metadata.version(name)}" for name in libraries),
     )
+    warnings.simplefilter("ignore", cd.ConicDesignWarning)  # What they warn of is measured here.
     for name in sections or SECTIONS:
         yardstick.cache_clear()
         print(f"\n## {name}\n\nA yardstick is {yardstick():.2f} s.\n", flush=True)

@@ -1,6 +1,5 @@
 """How often the intervals of subgroups, combinations and take-up cover."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,8 +20,7 @@ OUTCOMES = ("normal", "clustered", "binary", "unequal by cluster")
 
 
 def run(data: Path | None) -> None:
-    with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
-        found = pd.DataFrame(_cells(), columns=["analysis", "warned", "theorem", "robust"])
+    found = pd.DataFrame(_cells(), columns=["analysis", "warned", "theorem", "robust"])
     quiet = found[~found.warned].groupby("analysis")
     table(
         ["analysis", "cells", "warned", "least, Theorem 2", "least, robust", "median, robust"],

@@ -1,6 +1,5 @@
 """How often 95% intervals cover, and how long they are, over the grid of studies."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,7 @@ ALLOWANCE = 2 * (WANTED * (1 - WANTED) / DRAWS) ** 0.5
 
 
 def run(data: Path | None) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cd.ConicDesignWarning)
-        grid = [study for each in studies.settings(data) for study in studies.studies(each)]
+    grid = [study for each in studies.settings(data) for study in studies.studies(each)]
     report(pd.concat(on_all_cores(cells, grid), ignore_index=True))
 
 

@@ -1,6 +1,5 @@
 """What the approximations for large networks lose, where the exact answer can still be had."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -32,9 +31,8 @@ DRAWS = 100_000
 
 def run(data: Path | None) -> None:
     header = ["network", "p", "q", "with", "variance over the minimax", "reported over true"]
-    with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
-        table([*header, "largest error in a standard error", "largest bias"], _rows(data))
-        table(["network", "p", "q", "largest error in a standard error"], _at_full_size(data))
+    table([*header, "largest error in a standard error", "largest bias"], _rows(data))
+    table(["network", "p", "q", "largest error in a standard error"], _at_full_size(data))
 
 
 def _at_full_size(data: Path | None) -> Iterator[tuple[Any, ...]]:

@@ -1,6 +1,5 @@
 """Studies as users bring them, from the problem to its estimate and evaluation."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,12 +16,11 @@ from benchmarks.harness import certified, table, timed, warm_up, whole_job
 
 def run(data: Path | None) -> None:
     warm_up()
-    with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
-        table(
-            ["study", "seconds", "whole-problem gap", "variance over the bound"],
-            _jobs(data),
-        )
-        table(["relaxation at p = ∞, 500 nodes", "seconds", "largest gap"], _cuts())
+    table(
+        ["study", "seconds", "whole-problem gap", "variance over the bound"],
+        _jobs(data),
+    )
+    table(["relaxation at p = ∞, 500 nodes", "seconds", "largest gap"], _cuts())
 
 
 def studies(data: Path | None) -> dict[str, Callable[[], cd.Problem]]:

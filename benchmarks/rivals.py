@@ -4,7 +4,6 @@ The two outcome models are those of Chen et al. (NeurIPS 2023). With d the degre
 x the share of neighbours treated and e a normal error, the true global effect is 2 in both.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -36,8 +35,7 @@ def run(data: Path | None) -> None:
         networks.dormitories(),
     ):
         print(f"{name}\n")
-        with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
-            table(["design and estimator", *header], _rows(exposure))
+        table(["design and estimator", *header], _rows(exposure))
 
 
 def _rows(exposure: cd.Exposure) -> Iterator[tuple[Any, ...]]:

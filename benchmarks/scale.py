@@ -20,8 +20,7 @@ Maker = Callable[[], networks.Network]
 def run(data: Path | None) -> None:
     header = ["network", "with", "p", "seconds", "peak GB", "gap", "gain"]
     table(header, _jobs(data))
-    with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
-        table(["on LastFM, with a direct effect", "seconds"], _planning(data))
+    table(["on LastFM, with a direct effect", "seconds"], _planning(data))
 
 
 def _jobs(data: Path | None) -> Iterator[tuple[Any, ...]]:

@@ -1,6 +1,5 @@
 """How often a randomisation test at 5% rejects the true average effect."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import cycle
 from pathlib import Path
@@ -19,10 +18,8 @@ _LARGEST = 700
 
 
 def run(data: Path | None) -> None:
-    with warnings.catch_warnings(action="ignore", category=cd.ConicDesignWarning):
-        cases = list(_cases(data))
     header = ["network", "units", "design", "q", "outcome", "null", "rejected", "warned"]
-    table(header, on_all_cores(_row, cases))
+    table(header, on_all_cores(_row, list(_cases(data))))
 
 
 def _cases(data: Path | None) -> Iterator[tuple[studies.Study, str, str]]:
