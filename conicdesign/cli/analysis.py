@@ -105,6 +105,7 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
     """
     from conicdesign.cli import randomization
     from conicdesign.io import publish, results, study
+    from conicdesign.io.tables.write import check_destination
 
     plan = randomization.planned(given)
     if len(given["by"]) > 1:
@@ -115,6 +116,8 @@ def estimate(files: "Files", archive: Path, outcomes: Path, level: float, **give
             raise InputError(
                 "The table of --out has tests of no effect. Leave out --null or --out."
             )
+    if given["instruments"] is not None:
+        check_destination(given["instruments"], force=given["force"])
     design = cd.load(archive)
     problem = design.problem
     g = results.assignment_of(problem, files, given["assignment"], given["treatment"])

@@ -111,3 +111,27 @@ def test_a_households_take_up_is_not_read_as_a_villages(run, study):
     homes.to_csv("survey.csv")
     assert "Add it to the assignment" in run(f"estimate {DATA} --outcome x --takeup took", 2).stderr
     assert "one --by" in run(f"estimate {DATA} --outcome x --by took --by village", 2).stderr
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"estimate {DATA} --outcome absent --out old.csv",
+        f"estimate {DATA} --outcome absent --instruments old.csv",
+        "attrition d.zip --assignment absent.csv --outcomes survey.csv --outcome debt --seed 1 "
+        "--out old.csv",
+    ],
+)
+def test_a_file_in_the_way_is_refused_before_the_work(run, done, line):
+    Path("old.csv").write_text("kept")
+    assert "exists" in run(line, 2).stderr
+    assert Path("old.csv").read_text() == "kept"
+
+
+def test_one_outcome_has_no_adjusted_pvalue(run, done):
+    design, g, homes = done
+    run(f"estimate {DATA} --outcome wealth --test-draws 99 --seed 1 --out t.csv")
+    table = pd.read_csv("t.csv").set_index("effect")
+    test = cd.randomization_test(design, g, homes.wealth, of="direct", draws=99, seed=1)
+    assert table.randomization_pvalue["direct"] == test.pvalue
+    assert "adjusted_pvalue" not in table
